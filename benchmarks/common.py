@@ -1,6 +1,7 @@
 """What the benchmarks share. Importing it turns on float64."""
 
 import json
+import os
 import resource
 import subprocess
 import sys
@@ -64,10 +65,10 @@ def peak_gib():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
 
 
-def in_new_process(module, *arguments):
+def in_new_process(module, *arguments, **environment):
     """Runs a benchmark's `--worker`, so that compilation and peak memory are its own."""
     command = [sys.executable, "-m", module, "--worker", *arguments]
-    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
+    return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | environment).stdout)
 
 
 class Table:

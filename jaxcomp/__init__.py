@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxcomp.diagnosis import diagnose as diagnose
     from jaxcomp.entries import Entries as Entries
     from jaxcomp.low_rank import LowRank as LowRank
+    from jaxcomp.native.library import kernel_path as kernel_path
     from jaxcomp.observations import Observations as Observations
     from jaxcomp.solution import Solution as Solution
     from jaxcomp.solvers.base import Estimate as Estimate
@@ -58,6 +59,7 @@ _HOMES = {
     "complete": "completion",
     "diagnose": "diagnosis",
     "impute": "tables.imputing",
+    "kernel_path": "native.library",
     "load": "storage",
     "save": "storage",
     "Entries": "entries",

@@ -13,12 +13,13 @@ from jaxcomp import checks, running
 from jaxcomp.doubts import doubts
 from jaxcomp.inputs import as_observations
 from jaxcomp.linalg.svd import SVD
-from jaxcomp.linalg.trees import is_traced
+from jaxcomp.linalg.trees import is_traced, is_tracing
 from jaxcomp.low_rank import LowRank
 from jaxcomp.observations import Observations
 from jaxcomp.ranks import learn_rank
 from jaxcomp.slack import with_slack
 from jaxcomp.solution import Solution
+from jaxcomp.solvers.attempts import Start
 from jaxcomp.solvers.base import Solver
 from jaxcomp.solvers.driver import SMALLEST_TOLERANCE
 from jaxcomp.solvers.gauss_newton import GaussNewton
@@ -106,8 +107,7 @@ def _check_rank_can_be_learned(solver: Solver, *inputs: Any) -> None:
             f"{type(solver).__name__} needs a rank: only the default solver, without weights, learns one. Pass "
             "rank, or take it from complete(data).rank."
         )
-    # Under jit even an operation on known arrays is traced.
-    if is_traced(jnp.zeros(()), solver, *inputs):
+    if is_tracing() or is_traced(solver, *inputs):
         raise TypeError(
             "The rank sets the shapes of arrays, so it cannot be learned under jit, vmap or grad. Pass an upper "
             "bound as rank: spare components die out."
@@ -130,7 +130,7 @@ def _checked_solver(name: str, solver: Any, observed: Observations) -> Solver:
     return solver
 
 
-def _checked_start(init: Any, observed: Observations) -> running.Start:
+def _checked_start(init: Any, observed: Observations) -> Start:
     if init is None:
         return None
     if isinstance(init, Solver) or (isinstance(init, type) and issubclass(init, Solver)):

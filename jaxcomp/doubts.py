@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import scipy.sparse
 
+from jaxcomp.kernels.sharded import on_host
 from jaxcomp.observations import Observations
 from jaxcomp.patterns import Lines, Pattern
 from jaxcomp.solution import Solution
@@ -27,19 +28,20 @@ PROBED_LINES = 200
 
 def doubts(observed: Observations, rank: int | None, solver: Solver, solution: Solution) -> Iterator[Warning]:
     """`rank` is None if it was learned."""
-    if not solution.converged:
-        status = Status(int(solution.status))
+    status = Status(int(solution.status))
+    converged = status <= Status.SETTLED
+    if not converged:
         yield ConvergenceWarning(
             f"{type(solver).__name__} did not converge in {int(solution.steps)} steps: the relative residual is "
             f"{float(solution.residual):.2g}. {status.message}"
         )
     pattern = Pattern.of(observed)
-    if solution.noise is not None and solution.residual > EXACT_RESIDUAL:
+    if solution.noise is not None and float(solution.residual) > EXACT_RESIDUAL:
         findings = _beyond_the_prior(pattern, rank or 1)
     else:
         findings = _beyond_a_fit(pattern, max(int(solution.rank), 1))
-    found = list(findings) or list(_runaway(observed, solution) if solution.converged else ())
-    if not found and solution.noise is None and solution.converged:
+    found = list(findings) or list(_runaway(observed, solution) if converged else ())
+    if not found and solution.noise is None and converged:
         found = list(_hidden_components(pattern, solution))
     if rank is None and not found and is_untested(pattern, solution):
         found = [f"Any values at these positions fit rank {int(solution.rank)}, so the data cannot confirm it."]
@@ -50,7 +52,7 @@ def doubts(observed: Observations, rank: int | None, solver: Solver, solution: S
 def is_untested(pattern: Pattern, solution: Solution) -> bool:
     """Whether entries are missing, and the fit to the others is exact only because none is to spare."""
     is_complete = len(pattern.rows) == pattern.shape[0] * pattern.shape[1]
-    return not is_complete and bool(solution.residual <= EXACT_RESIDUAL) and not pattern.can_test(int(solution.rank))
+    return not is_complete and float(solution.residual) <= EXACT_RESIDUAL and not pattern.can_test(int(solution.rank))
 
 
 def affordable_steps(pattern: Pattern, rank: int) -> int:
@@ -129,7 +131,7 @@ def _may_be_floppy(pattern: Pattern, rank: int) -> bool:
 
 
 def _runaway(observed: Observations, solution: Solution) -> Iterator[str]:
-    largest = float(np.max(np.abs(np.asarray(observed.slots))))
+    largest = float(np.max(np.abs(on_host(observed.slots))))
     if largest == 0:
         return
     left, right = (np.asarray(x, float) / largest**0.5 for x in (solution.matrix.left, solution.matrix.right))
@@ -147,7 +149,7 @@ def _hidden_components(pattern: Pattern, solution: Solution) -> Iterator[str]:
     Lines with plenty of entries then turn out to be blind to a direction of the fit.
     """
     rank = int(solution.rank)
-    if rank < 2 or solution.residual > EXACT_RESIDUAL:
+    if rank < 2 or float(solution.residual) > EXACT_RESIDUAL:
         return
     factors = np.asarray(solution.matrix.left, float), np.asarray(solution.matrix.right, float)
     (q_left, r_left), (q_right, r_right) = (np.linalg.qr(factor) for factor in factors)

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.side import Slots
-from jaxcomp.linalg import scalars
+from jaxcomp.linalg import scalars, thin
 from jaxcomp.linalg.precision import full_precision
 from jaxcomp.low_rank import Factored, LowRank
 
@@ -38,7 +38,7 @@ class Entries(eqx.Module):
     @property
     def count(self) -> Int[Array, ""]:
         """The number of observed positions."""
-        return jnp.sum(self.layout.rows.mask, (-2, -1), dtype=jnp.int32)
+        return jnp.sum(self.layout.rows.degrees, -1, dtype=jnp.int32)
 
     @property
     def fraction(self) -> Float[Array, ""]:
@@ -95,7 +95,7 @@ class Entries(eqx.Module):
 
     @full_precision
     def inner(self, other: "Entries") -> Float[Array, ""]:
-        return jnp.vdot(self.slots, other.slots)
+        return thin.dot(self.slots, other.slots)
 
     def norm(self) -> Float[Array, ""]:
         return scalars.sqrt(self.inner(self))
@@ -106,8 +106,8 @@ class Entries(eqx.Module):
         return zeros.at[positions(self.layout)].add(self._weigh(self.slots))
 
     @full_precision
-    def __matmul__(self, thin: Float[Array, "cols k"]) -> Float[Array, "rows k"]:
-        return self.layout.rows.times(self._weigh(self.slots), thin)
+    def __matmul__(self, columns: Float[Array, "cols k"]) -> Float[Array, "rows k"]:
+        return self.layout.rows.times(self._weigh(self.slots), columns)
 
     def __add__(self, other: "Entries") -> "Entries":
         return self.like(self.slots + other.slots)

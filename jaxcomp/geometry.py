@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcomp.entries import Entries
-from jaxcomp.linalg import trees
+from jaxcomp.linalg import thin, trees
 from jaxcomp.linalg.precision import full_precision
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import SVD
@@ -72,7 +72,7 @@ def project(point: SVD, matrix: Ambient) -> Tangent:
 @full_precision
 def embed(point: SVD, tangent: Tangent) -> LowRank:
     """The tangent vector as a matrix, of twice the rank."""
-    left = jnp.hstack([point.u @ tangent.core + tangent.left, point.u])
+    left = jnp.hstack([thin.times(point.u, tangent.core) + tangent.left, point.u])
     return LowRank(left, jnp.hstack([point.v, tangent.right]))
 
 
@@ -173,8 +173,8 @@ def taylor_check(
 
 def _from_products(point: SVD, times_v: Array, transposed_times_u: Array) -> Tangent:
     """The projection of the matrix Z, given Z V and Zᵀ U."""
-    core = point.u.T @ times_v
-    return Tangent(core, times_v - point.u @ core, transposed_times_u - point.v @ core.T)
+    core = thin.inner(point.u, times_v)
+    return Tangent(core, times_v - thin.times(point.u, core), transposed_times_u - thin.times(point.v, core.T))
 
 
 def _gradient_times(cost: Cost, matrix: LowRank, left: Array, right: Array) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxcomp import checks
 from jaxcomp.entries import Entries
 from jaxcomp.geometry import Tangent, embed, project
-from jaxcomp.linalg import blocks
+from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.cg import conjugate_gradient
 from jaxcomp.linalg.lsqr import lsqr
 from jaxcomp.linalg.precision import full_precision
@@ -45,8 +45,8 @@ class SparsePlusLowRank(NamedTuple):
     def T(self) -> "SparsePlusLowRank":
         return SparsePlusLowRank(self.sparse.T, self.low_rank.T)
 
-    def __matmul__(self, thin: Float[Array, "cols k"]) -> Float[Array, "rows k"]:
-        return self.sparse @ thin + self.low_rank @ thin
+    def __matmul__(self, columns: Float[Array, "cols k"]) -> Float[Array, "rows k"]:
+        return self.sparse @ columns + self.low_rank @ columns
 
 
 @full_precision
@@ -62,7 +62,7 @@ def row_inverses(
 
 def _guarded_grams(observed: Entries, right: Array, ridge: ArrayLike) -> Array:
     grams = observed.ones().row_grams(right)
-    typical = jnp.mean(jnp.diagonal(grams, axis1=1, axis2=2), 0)
+    typical = jnp.diag(thin.mean(grams))
     guard = jnp.where(typical > 0, epsilon(right) ** 0.75 * typical, 1)
     return blocks.add_diagonal(grams, ridge + guard)
 
@@ -201,8 +201,8 @@ def weighted_step(
 
 def _as_tangent(point: SVD, pair: Pair) -> Tangent:
     a, b = pair
-    a_along, b_along = point.u.T @ a, point.v.T @ b
-    return Tangent(a_along + b_along.T, a - point.u @ a_along, b - point.v @ b_along)
+    a_along, b_along = thin.inner(point.u, a), thin.inner(point.v, b)
+    return Tangent(a_along + b_along.T, a - thin.times(point.u, a_along), b - thin.times(point.v, b_along))
 
 
 def _solve(

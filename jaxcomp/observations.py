@@ -6,12 +6,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcomp import checks
 from jaxcomp.entries import Entries
 from jaxcomp.kernels import packing
-from jaxcomp.kernels.packing import AnyArray, namespace
+from jaxcomp.kernels.packing import AnyArray, convert, namespace
+from jaxcomp.kernels.sharded import beside, on_host
 from jaxcomp.linalg.trees import is_traced
 
 
@@ -45,6 +47,7 @@ class Observations(Entries):
         *,
         mask: ArrayLike | None = None,
         duplicates: Literal["error", "mean"] = "error",
+        mesh: Mesh | None = None,
     ) -> "Observations":
         """Entry `(rows[k], cols[k])` of a matrix of this `shape` is `values[k]`.
 
@@ -52,6 +55,8 @@ class Observations(Entries):
             mask: False for items of the lists to ignore. It lets lists of one length hold different
                 numbers of entries under `jit` and `vmap`.
             duplicates: Whether a position that is listed twice is an error or gets the mean of its values.
+            mesh: Devices to spread the entries over, for a problem too large for one. If they belong to
+                several processes, each passes the same lists and makes the same calls.
         """
         shape = checks.matrix_shape(shape)
         checks.one_of("duplicates", duplicates, "error", "mean")
@@ -68,12 +73,16 @@ class Observations(Entries):
             _refuse_repeats(row, col, inside & ~distinct, leader)
         sound = xp.all((inside if duplicates == "mean" else distinct) == kept) & xp.any(kept)
 
-        layout, source = packing.pack(row, col, distinct, shape)
+        if mesh is None:
+            layout, source = packing.pack(row, col, distinct, shape)
+        else:
+            _check_mesh(mesh, is_known=xp is np)
+            layout, source = packing.pack_across(mesh, row, col, distinct, shape)
         padded = None
         if duplicates == "mean":
             padded = xp.pad(xp.where(inside, leader, -1), (0, packing.bucket(length) - length))
             padded = jnp.asarray(padded.astype(np.int32))
-        listing = Listing(source, jnp.asarray(np.int32(length)), jnp.asarray(sound), padded)
+        listing = Listing(source, jax.device_put(np.int32(length)), jax.device_put(sound), padded)
         return _fill(layout, listing, checks.real_array("values", values, ~kept))
 
     @classmethod
@@ -121,14 +130,14 @@ class Observations(Entries):
 
     def to_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`(rows, cols, values)` in NumPy, in the order given. Not for use under `jit`."""
-        mask = np.asarray(self.layout.rows.mask)
-        order = np.argsort(np.asarray(self.listing.source)[mask])
-        rows, cols, values = (np.asarray(x)[mask][order] for x in (*packing.positions(self.layout), self.slots))
+        mask = on_host(self.layout.rows.mask)
+        order = np.argsort(on_host(self.listing.source)[mask])
+        rows, cols, values = (on_host(x)[mask][order] for x in (*packing.positions(self.layout), self.slots))
         return rows, cols, values
 
     def __repr__(self) -> str:
         known = isinstance(self.slots, jax.Array) and self.slots.ndim == 2 and not is_traced(self.layout)
-        count = f", count={int(np.sum(np.asarray(self.layout.rows.mask)))}" if known else ""
+        count = f", count={int(np.sum(np.asarray(self.layout.rows.degrees)))}" if known else ""
         return f"Observations(shape={self.shape}{count}, dtype={self.dtype})" if known else "Observations(...)"
 
 
@@ -141,6 +150,16 @@ def of_distinct_entries(
     layout, source = packing.pack(rows, cols, kept, shape)
     listing = Listing(source, jnp.asarray(np.int32(len(values))), jnp.asarray(xp.any(kept)))
     return _fill(layout, listing, checks.as_array("values", values))
+
+
+def _check_mesh(mesh: Any, is_known: bool) -> None:
+    if not isinstance(mesh, Mesh):
+        raise TypeError(f'mesh must be a jax.sharding.Mesh, such as Mesh(jax.devices(), "x"), but it is {mesh!r}.')
+    if not is_known:
+        raise TypeError(
+            "Traced positions cannot be spread over a mesh. Build the Observations outside jit and vmap, and "
+            "give them traced values with with_values."
+        )
 
 
 def _common_length(**lists: Any) -> int:
@@ -167,7 +186,7 @@ def _require_entries(kept: AnyArray, cause: str) -> None:
 def _leaders(rows: AnyArray, cols: AnyArray, kept: AnyArray) -> AnyArray:
     """For each kept entry, the place in the list of one entry that stands for all at its position."""
     xp = namespace(rows, cols, kept)
-    rows = xp.where(kept, rows, -1)
+    rows = xp.where(kept, rows + 1, 0)
     order = packing.sort_positions(rows, cols)
     is_new = (xp.diff(rows[order], prepend=-2) != 0) | (xp.diff(cols[order], prepend=-2) != 0)
     starts = xp.where(is_new, xp.arange(len(rows)), 0)
@@ -188,7 +207,7 @@ def _refuse_repeats(rows: np.ndarray, cols: np.ndarray, repeated: np.ndarray, le
 def _fill(layout: Any, listing: Listing, values: AnyArray, name: str = "values") -> Observations:
     """Puts a list of values, or a full matrix, in the slots."""
     xp = namespace(layout, listing, values)
-    mask, source = xp.asarray(layout.rows.mask), xp.asarray(listing.source)
+    mask, source = convert(xp, layout.rows.mask), convert(xp, listing.source)
     is_list = values.ndim == 1
     index = xp.minimum(source, len(values) - 1) if is_list else packing.positions(layout)
     leader = None
@@ -207,7 +226,7 @@ def _fill(layout: Any, listing: Listing, values: AnyArray, name: str = "values")
     valid = xp.asarray(listing.sound) & finite.all()
     if is_list:
         valid &= xp.asarray(listing.length) == len(values)
-    return Observations(layout, jnp.asarray(xp.where(finite, slots, 0)), listing, jnp.asarray(valid))
+    return Observations(layout, beside(layout.rows, xp.where(finite, slots, 0)), listing, jax.device_put(valid))
 
 
 def _average(values: AnyArray, leader: AnyArray) -> AnyArray:

@@ -8,6 +8,7 @@ import scipy.sparse
 import scipy.sparse.csgraph
 
 from jaxcomp.kernels.packing import positions
+from jaxcomp.kernels.sharded import on_host
 from jaxcomp.observations import Observations
 
 # Of the random tangent vector, a line that the entries determine keeps rounding error, and one that
@@ -37,7 +38,7 @@ class Pattern:
 
     @classmethod
     def of(cls, observed: Observations) -> "Pattern":
-        mask = np.asarray(observed.layout.rows.mask)
+        mask = on_host(observed.layout.rows.mask)
         rows, cols = positions(observed.layout)
         return cls(rows[mask], cols[mask], observed.shape)
 

@@ -30,8 +30,8 @@ def learn_rank(observed: Observations, solve: Callable[[int], Solution], least: 
     bound = pattern.highest_testable_rank(max(FIRST_BOUND, least + least // 4))
     while True:
         solution = solve(bound)
-        is_exact = solution.residual < ROUNDING_RESIDUAL * np.finfo(observed.dtype).eps
-        if solution.rank < bound or is_exact or (higher := pattern.highest_testable_rank(GROWTH * bound)) <= bound:
+        is_exact = float(solution.residual) < ROUNDING_RESIDUAL * np.finfo(observed.dtype).eps
+        if int(solution.rank) < bound or is_exact or (higher := pattern.highest_testable_rank(GROWTH * bound)) <= bound:
             return _trimmed(solution)
         if _working_memory(observed, higher) > MAX_BYTES:
             warnings.warn(

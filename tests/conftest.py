@@ -6,6 +6,7 @@ FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split
 if version("jaxlib").startswith("0.9."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
+os.environ["JAXCOMP_CACHE"] = "0"
 os.environ["MPLBACKEND"] = "agg"
 
 import hypothesis  # noqa: E402

@@ -71,8 +71,9 @@ def test_half_sweep_matches_refitting_without_each_entry(fraction):
     @jax.jit
     def sweep():
         crossing = cavity.uniform_cavity(layout.cols, jnp.asarray(v), 0.2)
-        found = cavity.half_sweep(layout.rows, observed.slots, crossing, cavity.Prior(prior_mean, root), 0.1)
-        spread = [jc.Entries(layout, layout.rows.keep(x)).todense() for x in (found.error, found.error_variance)]
+        own = cavity.uniform_cavity(layout.rows, jnp.zeros((37, 2)), 1.0)
+        found = cavity.half_sweep(layout.rows, observed.slots, crossing, own, cavity.Prior(prior_mean, root), 0.1, 0.3)
+        spread = [jc.Entries(layout, x).todense() for x in (found.error, found.precision)]
         return found.mean, found.covariance, *spread
 
     def posterior(row, cols):
@@ -80,7 +81,7 @@ def test_half_sweep_matches_refitting_without_each_entry(fraction):
         covariance = np.linalg.inv(precision + v[cols].T @ v[cols] / variance)
         return covariance @ (precision @ prior_mean + v[cols].T @ dense[row, cols] / variance), covariance
 
-    means, covariances, errors, error_variances = map(np.asarray, sweep())
+    means, covariances, errors, precisions = map(np.asarray, sweep())
     for row in range(10):
         cols = np.flatnonzero(mask[row])
         assert_allclose(means[row], posterior(row, cols)[0], atol=1e-10)
@@ -88,7 +89,7 @@ def test_half_sweep_matches_refitting_without_each_entry(fraction):
         for col in cols:
             mean, covariance = posterior(row, cols[cols != col])
             assert_allclose(errors[row, col], dense[row, col] - mean @ v[col], atol=1e-10)
-            assert_allclose(error_variances[row, col], variance + v[col] @ covariance @ v[col], atol=1e-10)
+            assert_allclose(1 / precisions[row, col], variance + v[col] @ covariance @ v[col], atol=1e-10)
 
 
 @given(st.integers(1, 30), st.integers(1, 30), st.floats(0, 1), st.integers(0, 2**31))

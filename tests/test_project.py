@@ -16,11 +16,11 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 
 # From the bottom up. A module may import from its own layer and from those below.
 LAYERS = [
-    {"kernels", "linalg", "checks", "atomic", "wording"},
+    {"kernels", "linalg", "native", "checks", "atomic", "wording"},
     {"entries", "inputs", "low_rank", "observations", "posterior", "solution", "status"},
     {"geometry", "least_squares", "weights"},
     {"solvers"},
-    {"completion", "derivatives", "doubts", "patterns", "progress", "running"}
+    {"completion", "derivatives", "doubts", "patterns", "progress", "running", "bursts", "programs", "program_files"}
     | {"diagnosis", "freedom", "ranks", "slack", "storage"},
     {"experiments", "nn", "optim", "sklearn", "tables"},
     {"cli", "__main__", "__init__"},

@@ -20,6 +20,7 @@ def demo(seed: Annotated[int, typer.Option(min=0, help="Picks the random matrix 
     from jaxcomp.experiments.planted import planted
 
     problem = planted(seed, SHAPE, RANK, OVERSAMPLING, CONDITION)
+    print(f"Kernels  {jc.kernel_path()}")
     count, cells = len(problem.values), SHAPE[0] * SHAPE[1]
     print(f"Matrix   {SHAPE[0]} x {SHAPE[1]}, rank {RANK}, condition number {CONDITION}")
     print(
@@ -27,13 +28,10 @@ def demo(seed: Annotated[int, typer.Option(min=0, help="Picks the random matrix 
         flush=True,
     )
 
-    def solve() -> tuple[jc.Solution, float]:
-        began = time.perf_counter()
-        observed = jc.Observations.from_entries(problem.rows, problem.cols, problem.values, SHAPE)
-        return jax.block_until_ready(jc.complete(observed, RANK)), time.perf_counter() - began
-
-    (solution, first), (_, again) = solve(), solve()
-    error = solution.matrix.distance(jc.LowRank(problem.left, problem.right), relative=True)
-    print(f"Error    {float(error):.1e} relative, over the whole matrix ({solution.status}, {solution.steps} steps)")
-    print(f"Time     {again:.2f} s ({first:.1f} s for the first call, which compiles)")
+    began = time.perf_counter()
+    observed = jc.Observations.from_entries(problem.rows, problem.cols, problem.values, SHAPE)
+    solution = jax.device_get(jc.complete(observed, RANK))
+    seconds, error = time.perf_counter() - began, problem.error(solution.matrix.left, solution.matrix.right)
+    print(f"Error    {error:.1e} relative, over the whole matrix ({solution.status}, {solution.steps} steps)")
+    print(f"Time     {seconds:.2f} s (a first run compiles, and later ones find the result in the cache)")
     raise typer.Exit(0 if solution.converged else 1)

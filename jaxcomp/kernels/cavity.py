@@ -3,12 +3,17 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
+from jaxcomp.kernels.chunked import ChunkedSide
+from jaxcomp.kernels.dense import DenseSide
 from jaxcomp.kernels.fusion import stored
+from jaxcomp.kernels.sharded import ShardedSide
 from jaxcomp.kernels.side import Side, Slots, chunk_gram, chunk_sum, slot_dot
 from jaxcomp.linalg import blocks
 from jaxcomp.linalg.scalars import epsilon
+from jaxcomp.linalg.trees import add_scaled
+from jaxcomp.native.kernel import Kernel
 
 
 class Cavity(NamedTuple):
@@ -30,17 +35,46 @@ class HalfSweep(NamedTuple):
     covariance: Float[Array, "lines r r"]
     cavity: Cavity
     error: Slots  # of predicting each entry from all the others
-    error_variance: Slots  # what that error's variance is believed to be; positive in every slot
+    precision: Slots  # the inverse of what that error's variance is believed to be
 
 
 def uniform_cavity(side: Side, mean: Float[Array, "lines r"], variance: Array) -> Cavity:
     """The cavities of lines that owe nothing to any one entry."""
-    means = jnp.broadcast_to(side.spread(mean)[:, None], (*side.mask.shape, mean.shape[1]))
-    return Cavity(means, jnp.full(side.mask.shape, variance, mean.dtype))
+    return Cavity(side.in_slots(mean), side.keep(jnp.asarray(variance, mean.dtype)))
 
 
-def half_sweep(side: Side, values: Slots, crossing: Cavity, prior: Prior, noise_variance: Array) -> HalfSweep:
-    """Bayesian linear regression of each line's values on the crossing lines' cavity means."""
+def half_sweep(
+    side: Side, values: Slots, crossing: Cavity, own: Cavity, prior: Prior, noise_variance: ArrayLike, damping: float
+) -> HalfSweep:
+    """Bayesian linear regression of each line's values on the crossing lines' cavity means.
+
+    The new cavities keep the share `damping` of the lines' `own` old ones.
+    """
+    numbers = *crossing, *own, *prior, *(jnp.asarray(x, values.dtype) for x in (noise_variance, damping))
+    chunked = side.as_chunked() if isinstance(side, DenseSide) else side
+    if not isinstance(chunked, ChunkedSide) or isinstance(side, ShardedSide):  # whose sums cross devices midway
+        return _named(*_half_sweep(side, values, *numbers))
+
+    def definition(mask: Array, line: Array, twin: Array, *inputs: Array) -> tuple[Array, ...]:
+        unused = line  # in place of the degrees and the crossing lines
+        same = DenseSide(mask, lines, unused) if is_dense else ChunkedSide(mask, lines, unused, line, unused, twin)
+        return _half_sweep(same, *inputs)
+
+    is_dense, lines, rank, slots = isinstance(side, DenseSide), side.lines, len(prior.mean), values.shape
+    shapes = (lines, rank), (lines, rank, rank), (*slots, rank), slots, slots, slots
+    work = 2 * max(rank, 8) ** 2 * (values.size + 2 * lines * rank)
+    kernel = Kernel("half_sweep", definition, shapes, rank, work, overwrites=((6, 2), (7, 3)), indices=3)
+    return _named(*kernel(chunked.mask, chunked.line, chunked.twin, values, *numbers))
+
+
+def _named(mean: Array, covariance: Array, cavity_mean: Array, cavity_variance: Slots, *errors: Slots) -> HalfSweep:
+    return HalfSweep(mean, covariance, Cavity(cavity_mean, cavity_variance), *errors)
+
+
+def _half_sweep(side: Side, values: Slots, *numbers: Array) -> tuple[Array, ...]:
+    """The definition of `cpp/cavity.h`."""
+    crossing, old, prior = Cavity(*numbers[:2]), Cavity(*numbers[2:4]), Prior(*numbers[4:6])
+    noise_variance, damping = numbers[6:]
     regressors = stored(side.cross(crossing.mean))
     variance = noise_variance + side.cross(crossing.variance)
     precision = stored(side.keep(1 / variance))
@@ -59,5 +93,8 @@ def half_sweep(side: Side, values: Slots, crossing: Cavity, prior: Prior, noise_
     # An entry that alone fixes a direction explains all its variance, up to rounding of either sign.
     unexplained = jnp.maximum(variance - explained, epsilon(values) ** 0.75 * variance)
     pushed, added = stored(residual / unexplained), explained * (variance / unexplained)
-    cavity = Cavity(own_mean - gain * pushed[..., None], added)
-    return HalfSweep(mean, covariance, cavity, pushed * variance, variance + added)
+
+    new = Cavity(own_mean - gain * pushed[..., None], added)
+    new = add_scaled(new, damping, add_scaled(old, -1, new))
+    cavity = jnp.where(side.mask[..., None], new.mean, 0), side.keep(new.variance)
+    return mean, covariance, *cavity, pushed * variance, side.keep(1 / (variance + added))

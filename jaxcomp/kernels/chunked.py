@@ -1,7 +1,11 @@
 """Sparse entries in chunks of one width.
 
 A long line takes several chunks, so each line wastes less than one chunk however uneven the lines are.
+The functions below the class define the kernels of `cpp/entries.h`, and run wherever those do not.
 """
+
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +13,7 @@ from jaxtyping import Array, Int
 
 from jaxcomp.kernels.fusion import pieces, stored
 from jaxcomp.kernels.side import Side, Slots, chunk_gram, chunk_sum, slot_dot
+from jaxcomp.native.kernel import MAX_RANK, Definition, Kernel
 
 
 def take(array: Array, index: Array) -> Array:
@@ -26,19 +31,77 @@ class ChunkedSide(Side):
     def spread(self, per_line: Array) -> Array:
         return take(per_line, self.line)
 
+    def in_slots(self, own: Array) -> Array:
+        return self._run("spread", _in_slots, ((*self.mask.shape, own.shape[1]),), own)[0]
+
     def collect(self, per_chunk: Array) -> Array:
-        return jax.ops.segment_sum(per_chunk, self.line, self.lines, indices_are_sorted=True, mode="promise_in_bounds")
+        return _collect(self.lines, self.line, per_chunk)
 
     def cross(self, per_slot: Array) -> Array:
-        return take(per_slot.reshape(-1, *per_slot.shape[2:]), self.twin)
+        return _cross(self.twin, per_slot)
+
+    def transpose(self, values: Slots) -> Slots:
+        kernel = Kernel("transpose", _transpose, (self.mask.shape,), 1, 8 * self.mask.size, indices=3)
+        return kernel(self.mask, self.line, self.twin, values)[0]
 
     def sample(self, own: Array, crossing: Array) -> Slots:
-        own = self.spread(own)[:, None]
-        parts = (slot_dot(own[..., k], take(crossing[:, k], self.crossing)) for k in pieces(crossing.shape[1]))
-        return stored(self.keep(jnp.asarray(sum(parts))))
+        def of(k: slice) -> Slots:
+            return self._run("sample", _sample, (self.mask.shape,), own[:, k], crossing[:, k])[0]
+
+        return functools.reduce(jnp.add, map(of, pieces(crossing.shape[1], MAX_RANK)))
 
     def times(self, values: Slots, crossing: Array) -> Array:
-        return self.collect(chunk_sum(stored(values), take(crossing, self.crossing)))
+        def of(part: Array) -> Array:
+            shapes = ((self.lines, part.shape[1]),)
+            return self._run("times", functools.partial(_times, self.lines), shapes, values, part)[0]
+
+        return jnp.hstack([of(crossing[:, k]) for k in pieces(crossing.shape[1], MAX_RANK)])
 
     def grams(self, values: Slots, crossing: Array) -> Array:
-        return self.collect(chunk_gram(stored(values), stored(take(crossing, self.crossing))))
+        rank = crossing.shape[1]
+        shapes = ((self.lines, rank, rank),)
+        return self._run("grams", functools.partial(_grams, self.lines), shapes, values, crossing, passes=rank)[0]
+
+    def tangent_times(self, u: Array, v: Array, a: Array, b: Array) -> tuple[Slots, Array]:
+        values, product = self._run("tangent_times", _tangent_times, (self.mask.shape, a.shape), u, v, a, b, passes=3)
+        return values, product
+
+    def _run(self, name: str, definition: Definition, shapes: tuple, *inputs: Array, passes: int = 1) -> Any:
+        rank = inputs[-1].shape[1]
+        kernel = Kernel(name, definition, shapes, rank, passes * max(rank, 8) * self.mask.size, indices=3)
+        return kernel(self.mask, self.line, self.crossing, *inputs)
+
+
+def _collect(lines: int, line: Array, per_chunk: Array) -> Array:
+    return jax.ops.segment_sum(per_chunk, line, lines, indices_are_sorted=True, mode="promise_in_bounds")
+
+
+def _cross(twin: Array, per_slot: Array) -> Array:
+    return take(per_slot.reshape(-1, *per_slot.shape[2:]), twin)
+
+
+def _in_slots(mask: Array, line: Array, index: Array, own: Array) -> tuple[Array]:
+    return (jnp.broadcast_to(take(own, line)[:, None], (*mask.shape, own.shape[1])),)
+
+
+def _transpose(mask: Array, line: Array, twin: Array, values: Slots) -> tuple[Slots]:
+    return (jnp.where(mask, _cross(twin, values), 0),)
+
+
+def _sample(mask: Array, line: Array, index: Array, own: Array, crossing: Array) -> tuple[Slots]:
+    own = take(own, line)[:, None]
+    parts = (slot_dot(own[..., k], take(crossing[:, k], index)) for k in pieces(crossing.shape[1]))
+    return (stored(jnp.where(mask, jnp.asarray(sum(parts)), 0)),)
+
+
+def _times(lines: int, mask: Array, line: Array, index: Array, values: Slots, crossing: Array) -> tuple[Array]:
+    return (_collect(lines, line, chunk_sum(stored(values), take(crossing, index))),)
+
+
+def _grams(lines: int, mask: Array, line: Array, index: Array, values: Slots, crossing: Array) -> tuple[Array]:
+    return (_collect(lines, line, chunk_gram(stored(values), stored(take(crossing, index)))),)
+
+
+def _tangent_times(mask: Array, line: Array, index: Array, u: Array, v: Array, a: Array, b: Array) -> tuple[Array, ...]:
+    values = _sample(mask, line, index, a, v)[0] + _sample(mask, line, index, u, b)[0]
+    return values, *_times(len(u), mask, line, index, values, v)

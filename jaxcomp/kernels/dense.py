@@ -3,10 +3,16 @@
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcomp.kernels.chunked import ChunkedSide
 from jaxcomp.kernels.side import Side, Slots
 
 
 class DenseSide(Side):
+    def as_chunked(self) -> ChunkedSide:
+        """The same slots, with the indices that their places imply."""
+        line, crossing = jnp.indices(self.mask.shape, jnp.int32)
+        return ChunkedSide(self.mask, self.lines, self.degrees, line[:, 0], crossing, crossing * self.lines + line)
+
     def spread(self, per_line: Array) -> Array:
         return per_line
 

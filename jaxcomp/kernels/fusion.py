@@ -25,9 +25,10 @@ def _fused_sum_jvp(axis: int, terms: tuple[Array], tangents: tuple[Array]) -> tu
     return fused_sum(terms[0], axis), jnp.sum(tangents[0], axis)
 
 
-def pieces(length: int) -> list[slice]:
-    """Splits an axis into runs that `fused_sum` can take."""
-    return [slice(start, start + MAX_FUSED) for start in range(0, length, MAX_FUSED)]
+def pieces(length: int, longest: int = MAX_FUSED) -> list[slice]:
+    """Splits an axis into even runs, by default such as `fused_sum` can take."""
+    count = max(-(-length // longest), 1)
+    return [slice(length * k // count, length * (k + 1) // count) for k in range(count)]
 
 
 def stored(array: Array) -> Array:

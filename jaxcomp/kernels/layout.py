@@ -22,12 +22,11 @@ class Layout(eqx.Module):
 
     def transpose(self, values: Array) -> Slots:
         """The same per-entry values in the slots of `self.T`."""
-        return self.cols.keep(self.cols.cross(values))
+        return self.cols.transpose(values)
 
     def restrict(self, kept: Array) -> "Layout":
         """The pattern without the entries where `kept` is false. Shapes stay."""
-        masks = self.rows.mask & kept, self.cols.mask & self.cols.cross(kept)
-        return eqx.tree_at(lambda layout: (layout.rows.mask, layout.cols.mask), self, masks)
+        return Layout(self.rows.restrict(kept), self.cols.restrict(self.cols.cross(kept)))
 
     def normal(
         self,
@@ -38,6 +37,8 @@ class Layout(eqx.Module):
         weights: Slots | None = None,
     ) -> tuple[Float[Array, "rows r"], Float[Array, "cols r"]]:
         """The tangent-space normal operator: (E v, Eᵀ u), where E holds the entries of a vᵀ + u bᵀ."""
-        values = self.rows.sample(a, v) + self.rows.sample(u, b)
-        values = values if weights is None else values * weights
-        return self.rows.times(values, v), self.cols.times(self.transpose(values), u)
+        values, times_v = self.rows.tangent_times(u, v, a, b)
+        if weights is not None:
+            values = values * weights
+            times_v = self.rows.times(values, v)
+        return times_v, self.cols.times(self.transpose(values), u)

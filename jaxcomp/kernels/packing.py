@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
+from jaxcomp.kernels import sharded
 from jaxcomp.kernels.chunked import ChunkedSide
 from jaxcomp.kernels.dense import DenseSide
 from jaxcomp.kernels.layout import Layout
@@ -21,6 +23,7 @@ AnyArray = Any  # NumPy where the values are known, JAX where they are traced
 # Matrix products beat the chunks from about a tenth observed, but message passing keeps a vector in
 # every slot, empty or not, and breaks even only here.
 DENSE_FRACTION = 1 / 3
+LARGE = 2**14  # chunks, from which padding costs more than compiling again
 
 
 class Packing(NamedTuple):
@@ -32,6 +35,7 @@ class _Grouping(NamedTuple):
     line: AnyArray
     source: AnyArray
     mask: AnyArray
+    degrees: AnyArray
     slot: AnyArray  # for each entry, its flat slot: the inverse of `source`
 
 
@@ -39,9 +43,14 @@ def namespace(*arrays: AnyArray) -> ModuleType:
     return jnp if is_traced(*arrays) else np
 
 
+def convert(xp: ModuleType, array: AnyArray) -> AnyArray:
+    return sharded.on_host(array) if xp is np else jnp.asarray(array)
+
+
 def bucket(size: int) -> int:
     """Rounds up, so that near sizes share a compilation: by at most a quarter where the size costs time."""
-    step = max(1 << max(size.bit_length() - 3, 0), 256) if size > 256 else max(1 << size.bit_length(), 32)
+    kept_bits = 3 if size < LARGE else 5
+    step = max(1 << max(size.bit_length() - kept_bits, 0), 256) if size > 256 else max(1 << size.bit_length(), 32)
     return -(-size // step) * step
 
 
@@ -49,7 +58,14 @@ def sort_positions(line: AnyArray, crossing: AnyArray) -> AnyArray:
     """The order that sorts entries by line, then by crossing line."""
     if is_traced(line, crossing):
         return jnp.lexsort((crossing, line))
-    return np.argsort(line.astype(np.int64) << 32 | crossing)
+    line_bits, crossing_bits = (int(index.max(initial=0)).bit_length() for index in (line, crossing))
+    keys, place_bits = line.astype(np.int64) << crossing_bits | crossing, len(line).bit_length()
+    if line_bits + crossing_bits + place_bits > 62:
+        return np.argsort(keys)
+    # NumPy sorts numbers several times faster than it finds their order, so each carries its place along.
+    keys = keys << place_bits | np.arange(len(line))
+    keys.sort()
+    return keys & (1 << place_bits) - 1
 
 
 def scatter(size: int, index: AnyArray, values: AnyArray) -> AnyArray:
@@ -75,12 +91,43 @@ def pack(rows: AnyArray, cols: AnyArray, kept: AnyArray, shape: tuple[int, int])
     by_row, by_col = _group(rows, cols, kept, shape[0], count), _group(cols, rows, kept, shape[1], count)
 
     def side(own: _Grouping, other: _Grouping, crossing: AnyArray, lines: int) -> ChunkedSide:
-        indices = own.line, crossing[own.source], other.slot[own.source]
-        line, crossing, twin = (jnp.asarray(index.astype(np.int32)) for index in indices)
-        return ChunkedSide(jnp.asarray(own.mask), lines, line, crossing, twin)
+        indices = own.degrees, own.line, *_links(own, other, crossing)
+        return ChunkedSide(jax.device_put(own.mask), lines, *(jax.device_put(x.astype(np.int32)) for x in indices))
 
     layout = Layout(side(by_row, by_col, cols, shape[0]), side(by_col, by_row, rows, shape[1]))
-    return Packing(layout, jnp.asarray(by_row.source.astype(np.int32)))
+    return Packing(layout, jax.device_put(by_row.source.astype(np.int32)))
+
+
+def pack_across(mesh: Mesh, rows: np.ndarray, cols: np.ndarray, kept: np.ndarray, shape: tuple[int, int]) -> Packing:
+    """`pack` for known positions, with an equal share of them on each device."""
+    mesh, places = sharded.flatten(mesh), np.flatnonzero(kept)
+    places = places[sort_positions(rows[places], cols[places])]
+    count = -(-len(places) // mesh.size)
+    is_real = (np.arange(mesh.size * count) < len(places)).reshape(mesh.size, count)
+    shares = np.pad(places, (0, is_real.size - len(places)), "edge").reshape(is_real.shape)
+    span = int(np.max(rows[shares[:, -1]] - rows[shares[:, 0]])) + 1
+
+    sides: list[list[tuple]] = [[], []]
+    for share, real in zip(shares, is_real, strict=True):
+        row, col = rows[share], cols[share]
+        first = min(row[0], shape[0] - span)
+        by_row, by_col = _group(row - first, col, real, span, count), _group(col, row, real, shape[1], count)
+        sides[0].append((by_row.mask, by_row.line + first, *_links(by_row, by_col, col), share[by_row.source]))
+        sides[1].append((by_col.mask, by_col.line, *_links(by_col, by_row, row)))
+
+    def join(*parts: np.ndarray) -> jax.Array:
+        """Pads each device's part to one length: with empty slots, and with indices that stay in order."""
+        most, is_mask = max(map(len, parts)), parts[0].dtype == bool
+        widths = ([(0, most - len(part))] + [(0, 0)] * (part.ndim - 1) for part in parts)
+        padded = (np.pad(*pair, "constant" if is_mask else "edge") for pair in zip(parts, widths, strict=True))
+        return sharded.deal(mesh, np.concatenate([*padded], dtype=bool if is_mask else np.int32))
+
+    def side(arrays: list[jax.Array], index: np.ndarray, lines: int) -> sharded.ShardedSide:
+        degrees = jax.device_put(np.bincount(index[places], minlength=lines).astype(np.int32))
+        return sharded.ShardedSide(arrays[0], lines, degrees, arrays[1], arrays[2], arrays[3], mesh)
+
+    of_rows, of_cols = (list(map(join, *parts)) for parts in sides)
+    return Packing(Layout(side(of_rows, rows, shape[0]), side(of_cols, cols, shape[1])), of_rows[4])
 
 
 def pack_mask(mask: AnyArray) -> Packing:
@@ -97,13 +144,18 @@ def positions(layout: Layout) -> tuple[AnyArray, AnyArray]:
     """The row and the column of each slot, empty ones included."""
     side, xp = layout.rows, namespace(layout)
     if isinstance(side, ChunkedSide):
-        return xp.broadcast_to(xp.asarray(side.line)[:, None], side.mask.shape), xp.asarray(side.crossing)
+        return xp.broadcast_to(convert(xp, side.line)[:, None], side.mask.shape), convert(xp, side.crossing)
     rows, cols = xp.indices(layout.shape)
     return rows, cols
 
 
+def _links(own: _Grouping, other: _Grouping, crossing: AnyArray) -> tuple[AnyArray, AnyArray]:
+    """Each slot's crossing line, and its twin on the other side."""
+    return crossing[own.source], other.slot[own.source]
+
+
 def _dense(mask: AnyArray) -> Layout:
-    return Layout(DenseSide(jnp.asarray(mask), mask.shape[0]), DenseSide(jnp.asarray(mask.T), mask.shape[1]))
+    return Layout(*(DenseSide(jnp.asarray(m), len(m), jnp.asarray(m.sum(1, dtype=np.int32))) for m in (mask, mask.T)))
 
 
 def _chunk_width(entries_per_line: float) -> int:
@@ -130,4 +182,4 @@ def _group(line: AnyArray, crossing: AnyArray, kept: AnyArray, lines: int, count
     mask = place < bounds[owner + 1][:, None]
     source = order[xp.where(mask, place, 0)]
     slot = scatter(len(line), xp.where(mask, source, len(line)).ravel(), xp.arange(mask.size, dtype=np.int32))
-    return _Grouping(owner, source, mask, slot)
+    return _Grouping(owner, source, mask, xp.diff(bounds), slot)

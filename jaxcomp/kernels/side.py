@@ -6,10 +6,11 @@ Slots that hold no entry hold zero.
 """
 
 import abc
+import dataclasses
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcomp.kernels.fusion import MAX_FUSED, fused_sum, pieces
 
@@ -21,6 +22,7 @@ class Side(eqx.Module):
 
     mask: Bool[Array, "chunks width"]
     lines: int = eqx.field(static=True)
+    degrees: Int[Array, " lines"]  # the number of entries in each line
 
     @abc.abstractmethod
     def spread(self, per_line: Array) -> Array:
@@ -46,9 +48,26 @@ class Side(eqx.Module):
     def grams(self, values: Slots, crossing: Float[Array, "crossing r"]) -> Float[Array, "lines r r"]:
         """Σⱼ valuesᵢⱼ crossingⱼ crossingⱼᵀ for each line i."""
 
+    def in_slots(self, own: Float[Array, "lines r"]) -> Float[Array, "chunks width r"]:
+        """Gives each slot the row of its line."""
+        return jnp.broadcast_to(self.spread(own)[:, None], (*self.mask.shape, own.shape[1]))
+
+    def transpose(self, values: Slots) -> Slots:
+        """The other side's values in this side's slots."""
+        return self.keep(self.cross(values))
+
+    def tangent_times(self, u: Array, v: Array, a: Array, b: Array) -> tuple[Slots, Float[Array, "lines r"]]:
+        """The entries E of a vᵀ + u bᵀ, and E v."""
+        values = self.sample(a, v) + self.sample(u, b)
+        return values, self.times(values, v)
+
     def keep(self, values: Array) -> Slots:
         """Zeroes the slots that hold no entry."""
         return jnp.where(self.mask, values, 0)
+
+    def restrict(self, kept: Bool[Array, "chunks width"]) -> "Side":
+        mask = self.mask & kept
+        return dataclasses.replace(self, mask=mask, degrees=self.collect(mask.sum(1, dtype=jnp.int32)))
 
     def sums(self, values: Array) -> Array:
         """Σⱼ valuesᵢⱼ for each line i."""

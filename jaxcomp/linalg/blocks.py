@@ -5,6 +5,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcomp.linalg.scalars import divide, epsilon
+from jaxcomp.native.kernel import Kernel
 
 
 def add_diagonal(blocks: Float[Array, "... r r"], diagonal: ArrayLike) -> Float[Array, "... r r"]:
@@ -27,13 +28,23 @@ def inverse_root(blocks: Float[Array, "... r r"]) -> Float[Array, "... r r"]:
 
 
 def inverse(blocks: Float[Array, "... r r"]) -> Float[Array, "... r r"]:
+    rank = blocks.shape[-1]
+    kernel = Kernel("invert_blocks", _inverse, (blocks.shape,), rank, 2 * max(rank, 8) * blocks.size, ((0, 0),))
+    return kernel(blocks)[0]
+
+
+def _inverse(blocks: Array) -> tuple[Array]:
     root = inverse_root(blocks)
-    return root.mT @ root
+    return (root.mT @ root,)
 
 
 def apply(blocks: Float[Array, "lines r r"], vectors: Float[Array, "lines r"]) -> Float[Array, "lines r"]:
     """Multiplies each vector by its own block."""
-    return jnp.einsum("nab,nb->na", blocks, vectors)
+    return Kernel("apply_blocks", _apply, (vectors.shape,), vectors.shape[1], 2 * blocks.size)(blocks, vectors)[0]
+
+
+def _apply(blocks: Array, vectors: Array) -> tuple[Array]:
+    return (jnp.einsum("nab,nb->na", blocks, vectors),)
 
 
 def pseudo_inverse(blocks: Float[Array, "lines r r"]) -> Float[Array, "lines r r"]:

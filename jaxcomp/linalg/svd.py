@@ -12,7 +12,7 @@ import jax.custom_batching
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcomp.linalg import blocks
+from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.precision import full_precision
 from jaxcomp.linalg.scalars import divide, epsilon
 
@@ -54,17 +54,17 @@ def _lapack_svd(matrix: Array) -> SVD:
     jaxlib 0.9 spreads a batched SVD over the thread pool that is running it, and deadlocks if none is free.
     """
 
-    def thin(matrix: Array) -> tuple[Array, ...]:
+    def reduced(matrix: Array) -> tuple[Array, ...]:
         return tuple(jnp.linalg.svd(matrix, full_matrices=False))
 
-    in_turn = jnp.vectorize(jax.custom_batching.sequential_vmap(thin), signature="(m,n)->(m,k),(k),(k,n)")
-    return SVD(*jax.lax.platform_dependent(matrix, cpu=in_turn, default=thin))
+    in_turn = jnp.vectorize(jax.custom_batching.sequential_vmap(reduced), signature="(m,n)->(m,k),(k),(k,n)")
+    return SVD(*jax.lax.platform_dependent(matrix, cpu=in_turn, default=reduced))
 
 
 @jax.custom_jvp
 @full_precision
 def svd_of_product(left: Float[Array, "rows rank"], right: Float[Array, "cols rank"]) -> SVD:
-    (q_left, r_left), (q_right, r_right) = jnp.linalg.qr(left), jnp.linalg.qr(right)
+    (q_left, r_left), (q_right, r_right) = thin.qr(left), thin.qr(right)
     u, s, vt = _lapack_svd(r_left @ r_right.mT)
     return SVD(q_left @ u, s, vt @ q_right.mT)
 
@@ -116,7 +116,7 @@ def _svd_tangent(svd: SVD, times_v: Array, transposed_times_u: Array) -> SVD:
 @jax.custom_jvp
 def orthonormal(columns: Float[Array, "rows rank"]) -> Float[Array, "rows rank"]:
     """An orthonormal basis of the columns. Its derivative is that of their span, so use nothing else of it."""
-    return jnp.linalg.qr(columns)[0]
+    return thin.qr(columns)[0]
 
 
 @orthonormal.defjvp

@@ -6,15 +6,28 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from equinox.internal import unvmap_any
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, ArrayLike
 
+from jaxcomp.linalg import thin
+
 Tree = TypeVar("Tree")
+
+# A condition that is true unless `vmap` has made it a batch. A selection on it costs nothing outside `vmap`,
+# so the update can overwrite the state.
+_known_true = Primitive("known_true")
+_known_true.def_impl(lambda condition: condition)
+_known_true.def_abstract_eval(lambda condition: condition)
+mlir.register_lowering(_known_true, mlir.lower_fun(lambda _: jnp.array(True), multiple_results=False))
+batching.primitive_batchers[_known_true] = lambda conditions, axes: (conditions[0], axes[0])
 
 
 def vdot(first: Tree, second: Tree) -> Array:
     pairs = zip(jax.tree.leaves(first), jax.tree.leaves(second), strict=True)
-    return jnp.asarray(sum(jnp.vdot(a, b) for a, b in pairs))
+    return jnp.asarray(sum(thin.dot(a, b) for a, b in pairs))
 
 
 def add_scaled(base: Tree, factor: ArrayLike, direction: Tree) -> Tree:
@@ -30,7 +43,11 @@ def when(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
 
     Under `vmap`, `lax.cond` always pays for the update. This skips it when no member needs it.
     """
-    return jax.lax.cond(unvmap_any(condition), lambda s: select(condition, update(s), s), lambda s: s, state)
+
+    def where_needed(state: Tree) -> Tree:
+        return select(_known_true.bind(condition), update(state), state)
+
+    return jax.lax.cond(unvmap_any(condition), where_needed, lambda state: state, state)
 
 
 def frozen(tree: Tree) -> Tree:
@@ -41,3 +58,8 @@ def frozen(tree: Tree) -> Tree:
 def is_traced(*trees: Any) -> bool:
     """Whether any array is abstract, so that Python cannot look at its values."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def is_tracing() -> bool:
+    """Whether the caller is under `jit`, where even an operation on known arrays is traced."""
+    return is_traced(_known_true.bind(np.True_))

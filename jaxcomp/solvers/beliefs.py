@@ -8,17 +8,15 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcomp.entries import Entries
 from jaxcomp.kernels.cavity import Cavity, HalfSweep, Prior, half_sweep, uniform_cavity
-from jaxcomp.kernels.side import Side
-from jaxcomp.linalg import blocks
+from jaxcomp.kernels.side import Side, Slots
+from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.linalg.svd import svd_of_matrix
-from jaxcomp.linalg.trees import add_scaled
 from jaxcomp.low_rank import LowRank
-from jaxcomp.solvers import starts
 
 # The share of each old message that is kept. Undamped messages oscillate on scarce data.
 DAMPING = 0.3
@@ -31,12 +29,27 @@ class Belief(NamedTuple):
     """What is believed of one factor."""
 
     mean: Float[Array, "lines rank"]
-    covariance: Float[Array, "lines rank rank"]
+    doubt: Float[Array, "rank rank"]  # the lines' mean covariance
     cavity: Cavity
+    # Sweeps need only `doubt`, so each line's own covariance stays in the gauge in which it was found.
+    swept_covariance: Float[Array, "lines rank rank"]
+    turn: Float[Array, "rank rank"]  # the change of gauge since
+
+    @classmethod
+    def of(cls, mean: Array, covariance: Array, cavity: Cavity) -> "Belief":
+        return cls(mean, thin.mean(covariance), cavity, covariance, jnp.eye(mean.shape[1], dtype=mean.dtype))
+
+    @property
+    def covariance(self) -> Float[Array, "lines rank rank"]:
+        return thin.times(thin.times(self.swept_covariance, self.turn).mT, self.turn)
+
+    @property
+    def moment_of_means(self) -> Float[Array, "rank rank"]:
+        return thin.inner(self.mean, self.mean) / len(self.mean)
 
     @property
     def second_moment(self) -> Float[Array, "rank rank"]:
-        return self.mean.T @ self.mean / len(self.mean) + self.covariance.mean(0)
+        return self.moment_of_means + self.doubt
 
 
 class Beliefs(NamedTuple):
@@ -59,7 +72,7 @@ class Beliefs(NamedTuple):
     @property
     def strengths(self) -> Float[Array, " rank"]:
         """The mean square that each component adds to an entry of the estimate."""
-        return jnp.mean(self.u.mean**2, 0) * jnp.mean(self.v.mean**2, 0)
+        return jnp.diag(self.u.moment_of_means) * jnp.diag(self.v.moment_of_means)
 
     @property
     def certainties(self) -> Float[Array, " rank"]:
@@ -71,16 +84,17 @@ class LeaveOneOut(NamedTuple):
     """The error of predicting each entry from all the others, and the trust in that prediction."""
 
     error: Entries
-    precision: Entries
+    precision: Slots
+    total_precision: Float[Array, ""]
 
     def mean_square(self, error: Entries) -> Float[Array, ""]:
         """Weighted by precision: a line with only `rank` entries can never predict its own."""
-        return divide(jnp.sum(self.precision.slots * error.slots**2), jnp.sum(self.precision.slots))
+        return divide(thin.dot(self.precision, error.slots**2), self.total_precision)
 
 
-def begin(observed: Entries, rank: int, key: PRNGKeyArray, start: LowRank | None) -> Beliefs:
-    """Beliefs as wide as the part of the data that `start` leaves unexplained."""
-    nudge = starts.random(observed, rank, key)
+def begin(observed: Entries, nudge: LowRank, start: LowRank | None) -> Beliefs:
+    """Beliefs as wide as the part of the data that `start` leaves unexplained. `nudge` has standard normal factors."""
+    rank = nudge.left.shape[1]
     if start is None:
         unexplained, sizes = jnp.ones((), observed.dtype), jnp.zeros(rank, observed.dtype)
         means = [jnp.zeros_like(nudge.left), jnp.zeros_like(nudge.right)]
@@ -97,9 +111,9 @@ def begin(observed: Entries, rank: int, key: PRNGKeyArray, start: LowRank | None
 
     def belief(side: Side, mean: Array, noise: Array) -> Belief:
         # Zero is a fixed point, which unused components need a nudge to leave.
-        mean = mean + 0.1 * rank**0.25 * (is_unused * jnp.sqrt(spread))[None] * noise
+        mean = mean + 0.1 * (is_unused * jnp.sqrt(spread))[None] * noise
         covariance = jnp.broadcast_to(jnp.diag(spread), (len(mean), rank, rank))
-        return Belief(mean, covariance, uniform_cavity(side, mean, unexplained))
+        return Belief.of(mean, covariance, uniform_cavity(side, mean, unexplained))
 
     layout = observed.layout
     by_row, by_col = belief(layout.rows, means[0], nudge.left), belief(layout.cols, means[1], nudge.right)
@@ -110,15 +124,13 @@ def sweep(observed: Entries, beliefs: Beliefs) -> tuple[Beliefs, LeaveOneOut]:
     """Updates the columns, the rows and the noise. The gauge is left as it is."""
     v, _ = _update(observed.T, beliefs.v, beliefs.u, beliefs)
     u, found = _update(observed, beliefs.u, v, beliefs)
-    layout = observed.layout
-    precision = layout.rows.keep(1 / found.error_variance)
+    left_out = LeaveOneOut(Entries(observed.layout, found.error), found.precision, thin.total(found.precision).sum())
 
     # MacKay's update: the squared posterior residuals over their degrees of freedom.
-    share = beliefs.noise_variance * precision
-    learned = divide(jnp.sum((found.error * share) ** 2), jnp.sum(share))
-    typical = divide(observed.count.astype(observed.dtype), jnp.sum(precision))
+    residual = found.error * (beliefs.noise_variance * found.precision)
+    learned = divide(thin.dot(residual, residual), beliefs.noise_variance * left_out.total_precision)
+    typical = divide(observed.count.astype(observed.dtype), left_out.total_precision)
     noise_variance = jnp.maximum(jnp.maximum(learned, NOISE_FLOOR * typical), epsilon(learned) ** 2)
-    left_out = LeaveOneOut(Entries(layout, found.error), Entries(layout, precision))
     return Beliefs(u, v, noise_variance, beliefs.alive), left_out
 
 
@@ -137,8 +149,9 @@ def rebalance(beliefs: Beliefs, alive: Bool[Array, " rank"]) -> Beliefs:
 
     def transform(belief: Belief, root: Array, rotation: Array) -> Belief:
         gauge = jax.scipy.linalg.solve_triangular(root.T, rotation * scales[None]) * alive[:, None]
-        cavity = Cavity(belief.cavity.mean @ gauge, belief.cavity.variance)
-        return Belief(belief.mean @ gauge, gauge.T @ belief.covariance @ gauge, cavity)
+        cavity = Cavity(thin.times(belief.cavity.mean, gauge), belief.cavity.variance)
+        doubt = gauge.T @ belief.doubt @ gauge
+        return Belief(thin.times(belief.mean, gauge), doubt, cavity, belief.swept_covariance, belief.turn @ gauge)
 
     return beliefs._replace(u=transform(beliefs.u, root_u, left), v=transform(beliefs.v, root_v, right.T))
 
@@ -150,16 +163,16 @@ def _root(covariance: Float[Array, "rank rank"], alive: Bool[Array, " rank"]) ->
 
 
 def learn_prior(belief: Belief, alive: Bool[Array, " rank"]) -> Prior:
-    mean = belief.mean.mean(0)
+    mean = thin.mean(belief.mean)
     centred = belief.mean - mean[None]
-    covariance = centred.T @ centred / len(centred) + belief.covariance.mean(0)
+    covariance = thin.inner(centred, centred) / len(centred) + belief.doubt
     # Lines that are all alike, as in a constant matrix, would leave no covariance to factor.
-    floor = (10 * epsilon(mean)) ** 2 * jnp.diag(belief.second_moment)
+    floor = (10 * epsilon(mean)) ** 2 * (jnp.diag(covariance) + mean**2)
     return Prior(mean * alive, _root(blocks.add_diagonal(covariance, floor), alive) * alive[:, None])
 
 
 def _update(observed: Entries, own: Belief, crossing: Belief, beliefs: Beliefs) -> tuple[Belief, HalfSweep]:
     prior = learn_prior(own, beliefs.is_alive)
-    found = half_sweep(observed.layout.rows, observed.slots, crossing.cavity, prior, beliefs.noise_variance)
-    damped = add_scaled(found.cavity, DAMPING, add_scaled(own.cavity, -1, found.cavity))
-    return Belief(found.mean, found.covariance, damped), found
+    cavities = crossing.cavity, own.cavity
+    found = half_sweep(observed.layout.rows, observed.slots, *cavities, prior, beliefs.noise_variance, DAMPING)
+    return Belief.of(found.mean, found.covariance, found.cavity), found

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxcomp.linalg import scalars
+from jaxcomp.linalg import scalars, thin
 from jaxcomp.linalg.precision import full_precision
 from jaxcomp.linalg.trees import frozen, select, when
 from jaxcomp.low_rank import LowRank
@@ -54,12 +54,16 @@ class Run(NamedTuple):
     posterior: Posterior | None = None  # of a run that has stopped
 
 
-@eqx.filter_jit
 def normalize(observed: Observations) -> tuple[Observations, Float[Array, ""]]:
     """The observations with a root mean square of 1, and the scale that was divided out."""
+    slots, scale = unit_values(observed)
+    return dataclasses.replace(observed, slots=slots, scale=scale), scale
+
+
+def unit_values(observed: Observations) -> tuple[Array, Float[Array, ""]]:
     scale = scalars.norm(observed.slots / jnp.sqrt(jnp.maximum(observed.count, 1).astype(observed.dtype)))
     scale = jnp.where(scale > 0, scale, 1)
-    return dataclasses.replace(observed, slots=observed.slots / scale, scale=scale), scale
+    return observed.slots / scale, scale
 
 
 @eqx.filter_jit
@@ -116,7 +120,7 @@ def step(solver: Solver, observed: Observations, run: Run) -> Run:
     state = solver.step(observed, run.state)
     iterate, misfit, settled = _read(solver, observed, state)
     if settled is None:
-        change = scalars.sqrt(jnp.sum((misfit - run.misfit) ** 2)) / observed.norm()
+        change = observed.like(misfit - run.misfit).norm() / observed.norm()
         settled = has_settled(solver, change, iterate.residual)
         at_rounding = iterate.residual < ROUNDING_RESIDUAL * scalars.epsilon(change)
         settled |= at_rounding & (iterate.residual >= run.best.residual)
@@ -221,8 +225,7 @@ def _strongly_typed(leaf: ArrayLike, dtype: jnp.dtype) -> Array:
 
 
 def _is_finite(iterate: Iterate) -> Bool[Array, ""]:
-    factors = jnp.isfinite(iterate.matrix.left).all() & jnp.isfinite(iterate.matrix.right).all()
-    return factors & jnp.isfinite(iterate.residual)
+    return jnp.isfinite(thin.total(iterate.matrix.left) + thin.total(iterate.matrix.right) + iterate.residual).all()
 
 
 def _may_stop(solver: Solver) -> Bool[Array, ""]:

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcomp.entries import Entries
 from jaxcomp.geometry import retract
@@ -20,6 +20,8 @@ DAMPING_POWER = 1.5
 GOOD_REDUCTION = 0.5
 # A step that moves the residual's norm by less than this share has found a minimum that is not a fit.
 STALLED = 0.01
+LOOSEST_REDUCTION = 3e-3  # that the inner solve is asked for, except in the last step
+GOAL = 5  # epsilons, a tenth of the driver's default tolerance
 # Rounding can hold the relative residual above the default tolerance, by up to this many epsilons.
 ROUNDING_RESIDUAL = 1000
 
@@ -42,12 +44,16 @@ def begin(point: SVD, rank: Int[Array, ""]) -> Fit:
     return Fit(keep_leading(point, rank), rank, residual, caution, jnp.int32(0), jnp.array(False))
 
 
-def step(observed: Entries, fit: Fit, max_inner_steps: Int[Array, ""]) -> Fit:
+def step(observed: Entries, fit: Fit, tolerance: ArrayLike | None, max_inner_steps: Int[Array, ""]) -> Fit:
     """Takes the Gauss-Newton step if it lowers the residual, and otherwise damps the next one more."""
     misfit = observed.residual(fit.point)
     before = misfit.norm() / observed.norm()
     damping = jnp.maximum(fit.caution * before**DAMPING_POWER, epsilon(before) ** 0.85)
-    direction = tangent_step(misfit, fit.point, damping * observed.fraction, max_steps=max_inner_steps)
+    # A step can at best square the residual, and the last need only reach the goal.
+    goal = GOAL * epsilon(before) if tolerance is None else tolerance / 5
+    reduction = jnp.maximum(jnp.minimum(before / 2, LOOSEST_REDUCTION), jnp.minimum(divide(goal, before), 0.1))
+    damping = damping * observed.fraction
+    direction = tangent_step(misfit, fit.point, damping, tolerance=reduction, max_steps=max_inner_steps)
     candidate = keep_leading(retract(fit.point, direction), fit.rank)
     after = observed.residual(candidate).norm() / observed.norm()
 

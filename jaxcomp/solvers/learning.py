@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcomp.entries import Entries
+from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.low_rank import LowRank
 from jaxcomp.solvers import beliefs as propagation
@@ -46,8 +47,8 @@ class Learning(NamedTuple):
     has_faint: Bool[Array, ""]  # whether a living component is still below the dead energy
 
 
-def begin(observed: Entries, rank: int, key: PRNGKeyArray, start: LowRank | None) -> Learning:
-    beliefs = propagation.begin(observed, rank, key, start)
+def begin(observed: Entries, nudge: LowRank, start: LowRank | None) -> Learning:
+    beliefs = propagation.begin(observed, nudge, start)
     one, zero = jnp.ones((), observed.dtype), jnp.int32(0)
     return Learning(beliefs, zero, observed.slots, one, one, one, zero, jnp.array(False))
 
@@ -80,11 +81,14 @@ def resolved_rank(state: Learning) -> Int[Array, ""]:
 def can_hand_over(observed: Entries, state: Learning) -> Bool[Array, ""]:
     """Whether the resolved components predict left-out entries well enough for Gauss-Newton to take over."""
     rank = resolved_rank(state)
-    weakest = sqrt(state.beliefs.strengths[jnp.maximum(rank - 1, 0)])
+    strengths = state.beliefs.strengths
+    weakest = strengths[jnp.maximum(rank - 1, 0)]
     is_plentiful = observed.count > PLENTIFUL_OVERSAMPLING * degrees_of_freedom(*observed.shape, rank)
-    share = jnp.where(is_plentiful, HANDOVER_PLENTIFUL, HANDOVER_SCARCE)
+    # The error spreads over components of like size, and each must stand clear only of its own part.
+    alike = jnp.sum((strengths >= weakest) & (strengths < 4 * weakest)).astype(observed.dtype)
+    share = jnp.where(is_plentiful, HANDOVER_PLENTIFUL * jnp.sqrt(alike), HANDOVER_SCARCE)
     share = jnp.where(rank < state.beliefs.alive, HANDOVER_WITH_SPARES, share)
-    return (rank > 0) & (state.error < share * weakest)
+    return (rank > 0) & (state.error < share * sqrt(weakest))
 
 
 def has_settled(state: Learning, tolerance: ArrayLike | None) -> Bool[Array, ""]:
@@ -112,10 +116,10 @@ def _over_detectable(observed: Entries, beliefs: Beliefs) -> Float[Array, " rank
     """
     ratio = 1 / beliefs.noise_variance
     for side, belief in ((observed.layout.rows, beliefs.u), (observed.layout.cols, beliefs.v)):
-        entries = side.sums(jnp.ones(side.mask.shape, observed.dtype))
-        shares = divide(entries, entries.sum())
-        length = jnp.maximum(shares @ entries - 1, entries.mean())
-        ratio = ratio * (shares @ belief.mean**2) * jnp.sqrt(length)
+        entries = side.degrees.astype(observed.dtype)
+        count = thin.total(entries)
+        length = jnp.maximum(divide(thin.dot(entries, entries), count) - 1, count / len(entries))
+        ratio = ratio * divide(thin.total(entries[:, None] * belief.mean**2), count) * jnp.sqrt(length)
     return ratio
 
 

@@ -59,14 +59,13 @@ class MessagePassing(Solver):
     starts_at_random: ClassVar[bool] = True
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
-        sweep_key, search_key = jax.random.split(key)
-        sweeps = learning.begin(observed, rank, sweep_key, start)
+        draws = jax.random.normal(key, (sum(observed.shape), rank), observed.dtype)
+        nudge = LowRank(*jnp.split(draws, observed.shape[:1]))
+        sweeps = learning.begin(observed, nudge, start)
         u, v = sweeps.beliefs.u.mean, sweeps.beliefs.v.mean
         no, none = jnp.array(False), jnp.int32(0)
         plan = Plan(none, no, no, no, jnp.array(jnp.inf, observed.dtype), no)
-        return State(
-            sweeps, exact_fit.begin(SVD(u, u[0], v.T), none), plan, jax.random.normal(search_key, v.shape, v.dtype)
-        )
+        return State(sweeps, exact_fit.begin(SVD(u, u[0], v.T), none), plan, nudge.right)
 
     def step(self, observed: Observations, state: State) -> State:
         plan = state.plan
@@ -78,7 +77,7 @@ class MessagePassing(Solver):
         def fit_once(fit: exact_fit.Fit) -> exact_fit.Fit:
             fit = when(plan.is_fresh, lambda _: exact_fit.begin(_trial_start(observed, state), plan.trial_rank), fit)
             # Under vmap, members that are not fitting must not hold up the inner loop.
-            return exact_fit.step(observed, fit, is_fitting * MAX_INNER_STEPS)
+            return exact_fit.step(observed, fit, self.tolerance, is_fitting * MAX_INNER_STEPS)
 
         sweeps = when(is_sweeping, lambda sweeps: learning.sweep(observed, sweeps), state.learning)
         fit = when(is_fitting, fit_once, state.fit)
@@ -147,8 +146,7 @@ def _first_rank_to_search(observed: Observations, sweeps: learning.Learning) -> 
 
 def _can_be_confirmed(observed: Observations, rank: Int[Array, ""]) -> Bool[Array, ""]:
     """With fewer entries than degrees of freedom, noise has an exact fit too."""
-    ones = observed.ones()
-    rows, cols = (jnp.sum(side.row_sums() > 0) for side in (ones, ones.T))
+    rows, cols = (jnp.sum(side.degrees > 0) for side in (observed.layout.rows, observed.layout.cols))
     has_enough = observed.count >= learning.degrees_of_freedom(rows, cols, rank)
     return (rank > 0) & (rank <= jnp.minimum(rows, cols)) & has_enough
 

@@ -32,7 +32,5 @@ def _posterior(observed: Observations, run: Run) -> Posterior:
     # An exact fit has left the beliefs behind, as they were at the hand-over.
     is_exact = (run.status == int(Status.CONVERGED)) | run.state.fit.is_exact
     rank = jnp.sum(jnp.any(best.matrix.right != 0, 0))
-    rows, cols = (
-        side.sums(jnp.ones(side.mask.shape, int)) >= rank for side in (observed.layout.rows, observed.layout.cols)
-    )
+    rows, cols = (side.degrees >= rank for side in (observed.layout.rows, observed.layout.cols))
     return select(is_exact, of_fit(best.matrix, best.residual, (rows, cols)), believed)

@@ -1,0 +1,96 @@
+"""Each kernel beside the machine's limits, which are measured in the same run, and beside pure JAX."""
+
+import argparse
+import json
+import os
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+
+import jaxcomp as jc
+from benchmarks import common
+from jaxcomp.kernels import cavity
+from jaxcomp.linalg import blocks
+
+REPEATS = 10
+
+
+def best_time(function):
+    return min(common.timed(lambda: jax.block_until_ready(function()))[1] for _ in range(4))
+
+
+def limits():
+    """Multiply-adds a second in a large matrix product, and bytes a second in scaling a large array, on all cores."""
+    square, cores = np.ones((2000, 2000)), os.cpu_count()
+    parts = np.ones((cores, 50_000_000 // cores))
+    with ThreadPoolExecutor(cores) as pool:
+        seconds = best_time(lambda: list(pool.map(lambda part: np.negative(part, out=part).size, parts)))
+    return len(square) ** 3 / best_time(lambda: square @ square), 2 * parts.nbytes / seconds
+
+
+def kernels(name):
+    """name: (a step of a loop, its first state, multiply-adds, bytes that it must read or write)."""
+    problem, rank = common.case(name)
+    observed = jc.Observations.from_entries(*problem[:3], problem.shape)
+    u, v, count, size = problem.left / 100, problem.right, len(problem.rows), problem.shape[0]
+    stack = jax.jit(lambda: observed.ones().row_grams(v))()
+    prior = cavity.Prior(np.zeros(rank), np.eye(rank))
+    own, crossing = (cavity.uniform_cavity(side, u, 1.0) for side in (observed.layout.rows, observed.layout.cols))
+    row = 8 * rank
+
+    def sweep(o, state):
+        return cavity.half_sweep(o.layout.rows, o.slots, *state, prior, 0.1, 0.3).cavity
+
+    return observed, {
+        "sample": (lambda o, x: o.sample(jc.LowRank(x[0], v)).slots, (u,), count * rank, count * (row + 13)),
+        "times": (lambda o, x: o @ x[0], (v,), count * rank, count * (row + 13)),
+        "normal": (lambda o, x: o.normal(u, v, *x), (u, v), 4 * count * rank, count * (3 * row + 47)),
+        "grams": (lambda o, x: o.row_grams(x[0]), (v,), count * rank**2, count * (row + 13) + stack.nbytes),
+        "inverses": (lambda o, x: blocks.inverse(x[0]), (stack,), 2 * size * rank**3, 2 * stack.nbytes),
+        "half-sweep": (sweep, (crossing, own), 2 * (count + 2 * size * rank) * rank**2, count * (3 * row + 53)),
+    }
+
+
+def measure(name):
+    observed, cases = kernels(name)
+    found = {}
+    for label, (step, inputs, work, traffic) in cases.items():
+
+        @jax.jit
+        def repeated(observed, inputs, step=step):
+            # The barrier ties each pass to the one before, so that none is moved out of the loop.
+            def again(_, carry):
+                inputs, _ = jax.lax.optimization_barrier(carry)
+                tied = jax.tree.map(lambda x: x.at[(0,) * x.ndim].multiply(1 + 1e-9), inputs)
+                return tied, step(observed, tied)
+
+            return jax.lax.fori_loop(1, REPEATS, again, (inputs, step(observed, inputs)))[1]
+
+        inputs = jax.device_put(inputs)
+        found[label] = best_time(lambda: repeated(observed, inputs)) / REPEATS, work, traffic  # noqa: B023
+    return found
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=["large", "wide"], help=", ".join(common.CASES))
+    parser.add_argument("--worker", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if arguments.worker:
+        print(json.dumps(measure(arguments.worker)))
+        return
+    peak, bandwidth = limits()
+    print(
+        f"{jc.kernel_path()}. Peak {peak / 1e9:.0f} billion multiply-adds a second; memory {bandwidth / 1e9:.0f} GB/s."
+    )
+    table = common.Table("Case", "Kernel", "Time", "Share of peak", "Traffic over bandwidth", "Pure JAX over it")
+    for name in arguments.cases:
+        native, pure = (common.in_new_process("benchmarks.kernels", name, JAXCOMP_NATIVE=x) for x in "10")
+        for label, (seconds, work, traffic) in native.items():
+            shares = f"{work / seconds / peak:.0%}", f"{traffic / seconds / bandwidth:.1f}"
+            table.row(name, label, f"{1e3 * seconds:.1f} ms", *shares, f"{pure[label][0] / seconds:.1f}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,2 @@
+// The same kernels, compiled with AVX2 and FMA. They are loaded only where the processor has both.
+#include "handler.h"

@@ -1,0 +1,101 @@
+// Half a sweep of belief propagation, one line at a time. kernels/cavity.py defines it and explains the steps.
+#pragma once
+
+#include "entries.h"
+
+namespace jaxcomp {
+
+template <class S, class T = typename S::T>
+void half_sweep(const Task& task, const S space) {
+  using Row = typename S::Row;
+  const Index lines = task.output_length(0, 0), rank = space.rank;
+  const Side side(task, task.length(5, 0) * task.length(5, 1));
+  const T* values = task.input<T>(3, side.slots);
+  const T *crossing_mean = task.input<T>(4, side.targets * rank), *crossing_variance = task.input<T>(5, side.targets);
+  const T *old_mean = task.input<T>(6, side.slots * rank), *old_variance = task.input<T>(7, side.slots);
+  const Row prior_mean = space.load(task.input<T>(8, rank));
+  const T *prior_root = task.input<T>(9, rank * rank), noise = *task.input<T>(10, 1), damping = *task.input<T>(11, 1);
+  T *means = task.output<T>(0, lines * rank), *covariances = task.output<T>(1, lines * rank * rank);
+  T *new_mean = task.output<T>(2, side.slots * rank), *new_variance = task.output<T>(3, side.slots);  // may be the old
+  T *errors = task.output<T>(4, side.slots), *precisions = task.output<T>(5, side.slots);
+
+  const T least_unexplained = std::pow(std::numeric_limits<T>::epsilon(), T(0.75));
+  Row root[S::kMaxRank], root_transposed[S::kMaxRank] = {};
+  for (Index a = 0; a < rank; ++a) {
+    root[a] = space.load(prior_root, a);
+    for (Index b = 0; b < rank; ++b) space.at(root_transposed[b], a) = prior_root[a * rank + b];
+  }
+  struct Entry {
+    Index slot;
+    T variance;
+  };
+  std::vector<Entry> entries;
+  std::vector<Row> regressors;
+
+  side.for_each_line(task, lines, [&](Index line, Range slots) {
+    if (Index(entries.size()) < slots.end - slots.begin) {
+      entries.resize(slots.end - slots.begin), regressors.resize(entries.size());
+    }
+    Index count = 0;
+    for (Index slot = slots.begin; slot < slots.end; ++slot) {
+      if (side.mask[slot]) {
+        entries[count] = {slot, noise + crossing_variance[side.target(slot)]};
+        regressors[count++] = space.load(crossing_mean, side.target(slot));
+      } else {
+        space.store(new_mean, slot, S::zero());
+        new_variance[slot] = errors[slot] = precisions[slot] = 0;
+      }
+    }
+
+    // The line's posterior.
+    Row gram[S::kMaxRank], scratch[S::kMaxRank], covariance[S::kMaxRank], tile[kTile], pull = S::zero();
+    std::fill_n(gram, rank, S::zero());
+    for (Index first = 0; first < count; first += kTile) {
+      const Index size = std::min(kTile, count - first);
+      for (Index k = 0; k < size; ++k) {
+        const auto [slot, variance] = entries[first + k];
+        space.prefetch(old_mean, slot);
+        Row weighted = regressors[first + k];
+        weighted.scale(1 / variance);
+        pull.add(values[slot] - prior_mean.dot(regressors[first + k]), weighted);
+        tile[k] = weighted;
+      }
+      space.add_inner(gram, tile, &regressors[first], size);
+    }
+    space.multiply(scratch, gram, rank, root);
+    space.multiply(gram, root_transposed, rank, scratch);
+    for (Index a = 0; a < rank; ++a) space.at(gram[a], a) += 1, scratch[a] = root_transposed[a];
+    space.divide(covariance, gram, scratch);
+    Row mean = prior_mean;
+    tile[0] = pull;
+    for (Index a = 0; a < rank; ++a) mean.add(space.at(tile[0], a), covariance[a]);
+    space.store(means, line, mean);
+    for (Index a = 0; a < rank; ++a) space.store(covariances, line * rank + a, covariance[a]);
+
+    // The same without each entry.
+    for (Index first = 0; first < count; first += kTile) {
+      const Index size = std::min(kTile, count - first);
+      Row* const gains = tile;
+      space.multiply(gains, &regressors[first], size, covariance);
+      for (Index k = 0; k < size; ++k) {
+        const auto [slot, variance] = entries[first + k];
+        const T explained = std::max(gains[k].dot(regressors[first + k]), T(0));
+        const T inverse = 1 / std::max(variance - explained, least_unexplained * variance);
+        const T pushed = (values[slot] - mean.dot(regressors[first + k])) * inverse;
+        const T added = explained * (variance * inverse);
+        // The next line's scattered reads arrive while this one's arithmetic goes on.
+        const Index upcoming = side.upcoming(slot, slots.end - slots.begin);
+        space.prefetch(crossing_mean, upcoming), __builtin_prefetch(crossing_variance + upcoming);
+        Row cavity = mean, step_back = space.load(old_mean, slot);
+        cavity.add(-pushed, gains[k]);
+        step_back.add(-1, cavity);
+        cavity.add(damping, step_back);
+        space.store(new_mean, slot, cavity);
+        new_variance[slot] = added + damping * (old_variance[slot] - added);
+        errors[slot] = pushed * variance, precisions[slot] = 1 / (variance + added);
+      }
+    }
+  });
+}
+
+}  // namespace jaxcomp

@@ -1,0 +1,60 @@
+"""Keeps what the commands compile in the user's cache folder."""
+
+import contextlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+import platformdirs
+
+VARIABLE = "JAXCOMP_CACHE"
+MOST_BYTES = 200e6
+PARTS = JAX, STAGES = "jaxcomp-xla", "jaxcomp-stages"  # names that nothing of the user's has, since they get pruned
+
+
+@contextlib.contextmanager
+def caching() -> Iterator[None]:
+    """Does nothing if `JAXCOMP_CACHE` is 0 or the folder cannot be made. A cache that the user gave JAX stays."""
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")  # jaxlib 0.9 logs a harmless warning for all that it loads
+    import jax
+
+    from jaxcomp import program_files
+
+    if (folder := _folder()) is None:
+        yield
+        return
+    settings = {"jax_compilation_cache_dir": str(folder / JAX), "jax_persistent_cache_min_compile_time_secs": 0}
+    before = {name: getattr(jax.config, name) for name in settings}
+    try:
+        for name in settings if before["jax_compilation_cache_dir"] is None else ():
+            jax.config.update(name, settings[name])
+        program_files.folder = folder / STAGES
+        yield
+    finally:
+        program_files.folder = None
+        for name, value in before.items():
+            jax.config.update(name, value)
+        _prune(folder)
+
+
+def _prune(folder: Path) -> None:
+    """Removes the oldest files beyond the limit."""
+    with contextlib.suppress(OSError):  # another command may be at it too
+        files = {file: file.stat() for part in PARTS for file in (folder / part).iterdir()}
+        total = 0
+        for file in sorted(files, key=lambda file: -files[file].st_mtime):
+            if (total := total + files[file].st_size) > MOST_BYTES:
+                file.unlink()
+
+
+def _folder() -> Path | None:
+    chosen = os.environ.get(VARIABLE)
+    if chosen == "0":
+        return None
+    folder = Path(chosen) if chosen else platformdirs.user_cache_path("jaxcomp")
+    try:
+        for part in PARTS:
+            (folder / part).mkdir(mode=0o700, parents=True, exist_ok=True)  # what lies there gets run
+    except OSError:
+        return None
+    return folder if os.access(folder / JAX, os.W_OK) else None

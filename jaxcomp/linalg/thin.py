@@ -1,0 +1,72 @@
+"""Sums and products along a long axis, which XLA's CPU backend is slow to compile and to run."""
+
+import functools
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcomp.native.kernel import Kernel
+
+# `inner` sums up to this many runs of rows apart, however many threads there are, so that results repeat.
+RUNS = 16
+WORK_IN_RUN = 200_000
+
+
+def dot(first: Array, second: Array) -> Float[Array, ""]:
+    """The inner product of two arrays of one shape."""
+    return Kernel("dot", _dot, ((),), 1, first.size, splits=False)(first, second)[0]
+
+
+def total(terms: Float[Array, "count *shape"]) -> Float[Array, "*shape"]:
+    """`terms.sum(0)`."""
+    return Kernel("total", _total, (terms.shape[1:],), 1, terms.size, splits=False)(terms)[0]
+
+
+def mean(terms: Float[Array, "count *shape"]) -> Float[Array, "*shape"]:
+    return total(terms) / len(terms)
+
+
+def times(thin: Float[Array, "... r"], square: Float[Array, "r r"]) -> Float[Array, "... r"]:
+    """`thin @ square`, in place if `thin` is not needed again."""
+    rank = len(square)
+    kernel = Kernel("times_square", _times, (thin.shape,), rank, thin.size * max(rank, 8), overwrites=((0, 0),))
+    return kernel(thin, square)[0]
+
+
+def inner(left: Float[Array, "rows r"], right: Float[Array, "rows r"]) -> Float[Array, "r r"]:
+    """`left.T @ right`."""
+    rank = left.shape[1]
+    runs = min(1 + left.size * rank // WORK_IN_RUN, RUNS)
+    kernel = Kernel("partial_inners", functools.partial(_inners, runs), ((runs, rank, rank),), rank, left.size * rank)
+    return kernel(left, right)[0][0] if runs == 1 else total(kernel(left, right)[0])
+
+
+def qr(matrix: Float[Array, "... rows cols"]) -> tuple[Array, Array]:
+    """The thin QR decomposition. LAPACK's is slow at this shape, and leaves its threads spinning beside XLA's."""
+    if matrix.ndim > 2 or matrix.shape[0] < matrix.shape[1]:
+        return _qr(matrix)
+    cols = matrix.shape[1]
+    q, r = Kernel("qr", _qr, (matrix.shape, (cols, cols)), 1, 2 * matrix.size * cols, splits=False)(matrix)
+    return q, r
+
+
+def _dot(first: Array, second: Array) -> tuple[Array]:
+    # Not `vdot`, whose flattening would gather a sharded array.
+    return (jnp.tensordot(first, second, first.ndim),)
+
+
+def _total(terms: Array) -> tuple[Array]:
+    return (terms.sum(0),)
+
+
+def _qr(matrix: Array) -> tuple[Array, Array]:
+    q, r = jnp.linalg.qr(matrix)
+    return q, r
+
+
+def _times(thin: Array, square: Array) -> tuple[Array]:
+    return (thin @ square,)
+
+
+def _inners(runs: int, left: Array, right: Array) -> tuple[Array]:
+    return (jnp.pad((left.T @ right)[None], ((0, runs - 1), (0, 0), (0, 0))),)

@@ -1,0 +1,141 @@
+"""A JAX primitive for a function that has a definition in JAX and a faster twin in C++.
+
+Only lowering for a CPU picks the twin. Derivatives, other devices, exported functions and arrays that the
+compiler partitions all use the definition.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array
+
+from jaxcomp.linalg.precision import full_precision
+from jaxcomp.native import library
+
+MAX_RANK = 64  # the widest row that the C++ is compiled for
+
+Shape = tuple[int, ...]
+Definition = Callable[..., Sequence[Array]]
+
+
+@dataclasses.dataclass(frozen=True)
+class Kernel:
+    """One use of a kernel.
+
+    Attributes:
+        name: The C++ function, which takes the inputs and gives the results in the definition's order.
+        shapes: Of the results, which have the dtype of the floating-point inputs.
+        work: Roughly the number of multiply-adds, which decides how many threads are worth waking.
+        overwrites: Pairs of an input and the result that may take its memory.
+        splits: Whether threads can share one use. They always share the members of a batch.
+        indices: The number of leading inputs that are masks and indices.
+    """
+
+    name: str
+    definition: Definition = dataclasses.field(compare=False, repr=False)
+    shapes: tuple[Shape, ...]
+    rank: int
+    work: int
+    overwrites: tuple[tuple[int, int], ...] = ()
+    splits: bool = True
+    indices: int = 0
+
+    def __call__(self, *inputs: Any) -> Sequence[Array]:
+        inputs = tuple(map(jnp.asarray, inputs))
+        if library.load().file is None or not self._takes(inputs):
+            return self.definition(*inputs)
+        return _primitive.bind(*inputs, kernel=self, batch_axes=0)
+
+    def _takes(self, inputs: Sequence[Array]) -> bool:
+        kinds = {x.dtype.name for x in inputs[self.indices :]}
+        is_usual = kinds in ({"float32"}, {"float64"}) and all(x.size and _is_whole(x) for x in inputs)
+        return is_usual and self.rank <= MAX_RANK
+
+
+def _is_whole(array: Array) -> bool:
+    """Whether the array's type says nothing of a mesh, which the primitive would not pass on."""
+    kind = jax.typeof(array)
+    varying = kind.mat.varying if hasattr(kind, "mat") else kind.vma  # type: ignore[attr-defined]
+    return not varying and not any(kind.sharding.spec)
+
+
+_primitive = Primitive("jaxcomp_kernel")
+_primitive.multiple_results = True
+
+
+@_primitive.def_abstract_eval
+def _results(*inputs: Any, kernel: Kernel, batch_axes: int) -> list[Any]:
+    batch = np.broadcast_shapes(*(x.shape[:batch_axes] for x in inputs))
+    dtype = next(x.dtype for x in inputs if x.dtype.kind == "f")
+    return [jax.core.ShapedArray(batch + shape, dtype) for shape in kernel.shapes]
+
+
+@_primitive.def_impl
+@functools.partial(jax.jit, static_argnames=("kernel", "batch_axes"))
+def _run_alone(*inputs: Array, kernel: Kernel, batch_axes: int) -> Sequence[Array]:
+    with jax.disable_jit(False):
+        return _primitive.bind(*inputs, kernel=kernel, batch_axes=batch_axes)
+
+
+@full_precision
+def _by_definition(*inputs: Array, kernel: Kernel, batch_axes: int) -> list[Array]:
+    if batch_axes == 0:
+        return list(kernel.definition(*inputs))
+    length = max(len(x) for x in inputs)
+    axes = [0 if len(x) == length else None for x in inputs]
+    one = functools.partial(_by_definition, kernel=kernel, batch_axes=batch_axes - 1)
+    return jax.vmap(one, axes)(*(x if len(x) == length else x[0] for x in inputs))
+
+
+def _lower_for_cpu(context: Any, *inputs: Any, kernel: Kernel, batch_axes: int) -> Any:
+    module = context.module_context
+    is_partitioned = getattr(module.axis_context, "num_devices", 1) > 1  # a custom call would gather its inputs
+    if is_partitioned or module.lowering_parameters.for_export:
+        return _lower_anywhere(context, *inputs, kernel=kernel, batch_axes=batch_axes)
+    shared = {i: o for i, o in kernel.overwrites if context.avals_in[i].shape == context.avals_out[o].shape}
+    numbers = {"rank": np.int64(kernel.rank), "work": np.int64(kernel.work), "batch_axes": np.int64(batch_axes)}
+    call = jax.ffi.ffi_lowering(library.TARGET, operand_output_aliases=shared)
+    return call(context, *inputs, kernel=kernel.name, splits=kernel.splits, **numbers)
+
+
+def _batch(inputs: Sequence[Array], axes: Sequence[int | None], *, kernel: Kernel, batch_axes: int) -> tuple:
+    fronted = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(inputs, axes, strict=True))
+    return _primitive.bind(*fronted, kernel=kernel, batch_axes=batch_axes + 1), [0] * len(kernel.shapes)
+
+
+def _of_some(inputs: Sequence[Any], places: Sequence[int], options: dict) -> Callable[..., list[Array]]:
+    """The definition as a function of the inputs at `places` alone."""
+
+    def function(*chosen: Array) -> list[Array]:
+        given = dict(zip(places, chosen, strict=True))
+        return _by_definition(*(given.get(place, x) for place, x in enumerate(inputs)), **options)
+
+    return function
+
+
+def _jvp(inputs: Sequence[Array], tangents: Sequence[Any], **options: Any) -> tuple:
+    places = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    moving, changes = [inputs[i] for i in places], [tangents[i] for i in places]
+    return _primitive.bind(*inputs, **options), jax.jvp(_of_some(inputs, places, options), moving, changes)[1]
+
+
+def _transpose(cotangents: Sequence[Any], *inputs: Any, **options: Any) -> list[Array | None]:
+    places = [i for i, x in enumerate(inputs) if ad.is_undefined_primal(x)]
+    zeros = (jnp.zeros(inputs[i].aval.shape, inputs[i].aval.dtype) for i in places)
+    pulled = jax.vjp(_of_some(inputs, places, options), *zeros)[1]([ad.instantiate_zeros(c) for c in cotangents])
+    return [pulled[places.index(i)] if i in places else None for i in range(len(inputs))]
+
+
+_lower_anywhere = mlir.lower_fun(_by_definition, multiple_results=True)
+mlir.register_lowering(_primitive, _lower_anywhere)
+mlir.register_lowering(_primitive, _lower_for_cpu, platform="cpu")
+batching.primitive_batchers[_primitive] = _batch
+ad.primitive_jvps[_primitive] = _jvp
+ad.primitive_transposes[_primitive] = _transpose

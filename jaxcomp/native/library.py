@@ -1,0 +1,48 @@
+"""Finds and loads the compiled kernels that suit this processor."""
+
+import ctypes
+import functools
+import os
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+
+FOLDER = Path(__file__).parent
+SWITCH = "JAXCOMP_NATIVE"
+TARGET = "jaxcomp_kernel"
+
+
+class Library(NamedTuple):
+    file: Path | None
+    description: str
+
+
+@functools.cache
+def load() -> Library:
+    """Registers the kernels with XLA, once. Without them everything still runs, on pure JAX."""
+    setting = os.environ.get(SWITCH) or "1"
+    if setting not in ("0", "1", "portable"):
+        raise ValueError(f"{SWITCH} is {setting!r}. Set it to 0 for pure JAX, to 1 or nothing, or to portable.")
+    if setting == "0":
+        return Library(None, f"pure JAX ({SWITCH}=0)")
+    portable, avx2 = (next(FOLDER.glob(f"_{name}.*so"), None) for name in ("portable", "avx2"))
+    if portable is None:
+        return Library(None, "pure JAX (the C++ kernels were not built: install again with a C++17 compiler)")
+    try:
+        is_wide = avx2 is not None and setting == "1" and ctypes.CDLL(str(portable)).jaxcomp_has_avx2()
+        file = avx2 if avx2 and is_wide else portable
+        jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(ctypes.CDLL(str(file))[TARGET]), platform="cpu")
+    except (OSError, AttributeError, jax.errors.JaxRuntimeError) as error:
+        return Library(None, f"pure JAX (the C++ kernels did not load, so install jaxcomp again: {error})")
+    return Library(file, f"native ({'AVX2' if is_wide else 'portable'})")
+
+
+def kernel_path() -> str:
+    """Which code does the per-entry work: "native (…)", or "pure JAX (…)" with the reason.
+
+    To turn the native kernels off, set the environment variable `JAXCOMP_NATIVE=0` before the first call.
+    """
+    if (backend := jax.default_backend()) != "cpu":
+        return f"pure JAX (on a {backend.upper()})"
+    return load().description

@@ -1,0 +1,39 @@
+"""Builds the C++ kernels where there is a compiler. Without one the install goes on, and runs on pure JAX."""
+
+import importlib.util
+import platform
+from pathlib import Path
+
+from setuptools import Extension, setup
+
+FLAGS = [
+    "-std=c++17",
+    "-O2",
+    "-g0",
+    "-fvisibility=hidden",
+    "-fno-math-errno",
+    "-fno-strict-aliasing",
+    "-ffp-contract=fast",
+    "-Wno-psabi",
+    "-Wno-uninitialized",
+]
+VARIANTS = {"portable": []} | ({"avx2": ["-mavx2", "-mfma"]} if platform.machine() == "x86_64" else {})
+
+
+def kernels(name: str, flags: list[str]) -> Extension:
+    """A plain shared library that uses nothing of Python's, so one build serves every version."""
+    xla_headers = Path(importlib.util.find_spec("jaxlib").origin).parent / "include"
+    return Extension(
+        f"jaxcomp.native._{name}",
+        [f"cpp/{name}.cc"],
+        depends=sorted(map(str, Path("cpp").glob("*.h"))),
+        extra_compile_args=[*FLAGS, *flags, "-isystem", str(xla_headers)],
+        optional=True,
+        py_limited_api=True,
+    )
+
+
+setup(
+    ext_modules=[] if platform.system() == "Windows" else [kernels(*variant) for variant in VARIANTS.items()],
+    options={"build_ext": {"parallel": len(VARIANTS)}, "bdist_wheel": {"py_limited_api": "cp311"}},
+)
