@@ -22,20 +22,23 @@ warnings.simplefilter("ignore", jc.UndeterminedWarning)
 
 OUT = Path(__file__).parent / "out"
 
-# name: (size, rank, oversampling, condition number)
+# name: (shape, rank, oversampling, condition number)
 CASES = {
-    "small": (1000, 10, 3, 1),
-    "large": (8000, 10, 3, 1),
-    "wide": (2000, 40, 3, 1),
-    "mild": (1000, 5, 2.5, 10),
-    "scarce": (1000, 5, 2, 1e5),
-    "ill": (1000, 10, 4, 1e10),
+    "small": ((1000, 1000), 10, 3, 1),
+    "large": ((8000, 8000), 10, 3, 1),
+    "wide": ((2000, 2000), 40, 3, 1),
+    "mild": ((1000, 1000), 5, 2.5, 10),
+    "scarce": ((1000, 1000), 5, 2, 1e5),
+    "ill": ((1000, 1000), 10, 4, 1e10),
+    "tall": ((12000, 1500), 7, 4, 1),
+    "full": ((1000, 1000), 20, 10, 1),
+    "deep": ((1000, 1000), 70, 2.3, 1),
 }
 
 
 def case(name, seed=0):
-    size, rank, oversampling, condition = CASES[name]
-    return planted(seed, (size, size), rank, oversampling, condition), rank
+    shape, rank, oversampling, condition = CASES[name]
+    return planted(seed, shape, rank, oversampling, condition), rank
 
 
 def solve(problem, rank, **options):

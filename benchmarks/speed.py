@@ -1,44 +1,85 @@
-"""Warm time, first-call time, peak memory and error on six cases, beside the SciPy baseline."""
+"""Time to an error of 1e-10 beside the SciPy baseline and pymanopt, with first-call time and peak memory."""
 
 import argparse
 import json
+import os
+
+import numpy as np
 
 import jaxcomp as jc
-from benchmarks import common, scipy_baseline
+from benchmarks import common, pymanopt_peer, scipy_baseline
+
+ERROR = 1e-10
+TOLERANCE = 2e-11  # the residual at which every method stops: errors are two to four times it
+PEERS = {"SciPy": scipy_baseline.solve, "pymanopt": pymanopt_peer.solve}
+PEER_STEPS = 600  # several times what they need wherever they succeed
 
 
-def measure(solver, name):
+def measure(method, name):
     problem, rank = common.case(name)
-    if solver == "baseline":
-        (left, right, _), first = common.timed(lambda: scipy_baseline.solve(*problem[:3], problem.shape, rank))
-        error, warm = problem.error(left, right), first
-        if error < 1e-6 and first < 3:
-            warm = common.first_and_warm(lambda: scipy_baseline.solve(*problem[:3], problem.shape, rank), 2)[2]
-    else:
-        # Other solvers stop where the baseline does. The default runs as it comes, to rounding error.
-        method = None if solver == "MessagePassing" else getattr(jc, solver)(tolerance=1e-12)
-        solution, first, warm = common.first_and_warm(lambda: common.solve(problem, rank, solver=method))
-        error = common.error(problem, solution)
-    return {"warm": warm, "first": first, "memory": common.peak_gib(), "error": error}
+
+    def solve():
+        if method in PEERS:
+            return PEERS[method](*problem[:3], problem.shape, rank, TOLERANCE, PEER_STEPS)[:2]
+        matrix = common.solve(problem, rank, solver=getattr(jc, method)(tolerance=TOLERANCE)).matrix
+        return np.asarray(matrix.left), np.asarray(matrix.right)
+
+    factors, first = common.timed(solve)
+    error, times = problem.error(*factors), [first] if method in PEERS else []
+    while not times or (error < ERROR and len(times) < 7 and sum(times) < 4):
+        times.append(common.timed(solve)[1])
+    return {"warm": min(times), "first": first, "memory": common.peak_gib(), "error": error}
+
+
+def at_its_best(method, name):
+    """On thin matrices the peers' BLAS is often faster on one thread, so they get the better of the two."""
+    threads = sorted({1, os.cpu_count()}) if method in PEERS else [os.cpu_count()]
+    runs = [common.in_new_process("benchmarks.speed", method, name, OPENBLAS_NUM_THREADS=str(n)) for n in threads]
+    return min(runs, key=lambda run: run["warm"])
+
+
+def draw(results):
+    import matplotlib.pyplot as plt
+
+    plt.style.use("tableau-colorblind10")
+    figure, axes = plt.subplots(figsize=(9, 3.8), layout="constrained")
+    methods = list(next(iter(results.values())))
+    width = 0.8 / len(methods)
+    for number, method in enumerate(methods):
+        runs = [found[method] for found in results.values()]
+        places = np.arange(len(runs)) + (number + 0.5) * width - 0.4
+        axes.bar(places, [run["warm"] * (run["error"] < ERROR) for run in runs], width, label=method)
+        for place, run in zip(places, runs, strict=True):
+            if run["error"] >= ERROR:
+                axes.text(place, 0.02, "fails", rotation=90, ha="center", transform=axes.get_xaxis_transform())
+            elif method not in PEERS:
+                axes.plot(place, run["first"], "k_")
+    axes.plot([], "k_", label="first call")
+    axes.set(yscale="log", ylabel="Seconds to an error of 1e-10", xticks=range(len(results)), xticklabels=list(results))
+    figure.legend(loc="outside upper center", ncols=len(methods) + 1, frameon=False)
+    common.save(figure, "speed")
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(common.CASES), help=", ".join(common.CASES))
-    parser.add_argument("--solvers", nargs="+", default=["MessagePassing"], help="class names")
+    parser.add_argument("--solvers", nargs="+", default=["MessagePassing", "LRGeomCG"], help="class names")
     parser.add_argument("--worker", nargs=2, help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if arguments.worker:
         print(json.dumps(measure(*arguments.worker)))
         return
-    table = common.Table("Case", "Solver", "Warm", "Over baseline", "First call", "Peak memory", "Error")
+    table, results = common.Table("Case", "Method", "Warm", "SciPy over it", "First call", "Peak memory", "Error"), {}
     for name in arguments.cases:
-        results = {s: common.in_new_process("benchmarks.speed", s, name) for s in ["baseline", *arguments.solvers]}
-        baseline = results["baseline"]
-        for solver, found in results.items():
-            ratio = f"{found['warm'] / baseline['warm']:.2f}" if baseline["error"] < 1e-6 else "baseline fails"
-            times = f"{found['warm']:.2f} s", ratio, f"{found['first']:.1f} s"
-            table.row(name, solver, *times, f"{found['memory']:.2f} GiB", f"{found['error']:.0e}")
+        results[name] = {method: at_its_best(method, name) for method in [*PEERS, *arguments.solvers]}
+        baseline = results[name]["SciPy"]
+        for method, found in results[name].items():
+            both_succeed = max(baseline["error"], found["error"]) < ERROR
+            ratio = f"{baseline['warm'] / found['warm']:.1f}" if both_succeed else ""
+            warm = f"{found['warm']:.3g} s" if found["error"] < ERROR else "fails"
+            rest = f"{found['first']:.1f} s", f"{found['memory']:.2f} GiB", f"{found['error']:.0e}"
+            table.row(name, method, warm, ratio, *rest)
+    draw(results)
 
 
 if __name__ == "__main__":

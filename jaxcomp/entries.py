@@ -58,6 +58,7 @@ class Entries(eqx.Module):
     def sample(self, matrix: Factored | Float[Array, "rows cols"]) -> "Entries":
         """Another matrix, factored or dense, at these positions."""
         if hasattr(matrix, "left") and hasattr(matrix, "right"):
+            self._check_factors(matrix.left, matrix.right)
             return self.like(self._weigh(self.layout.rows.sample(matrix.left, matrix.right)))
         return self.like(self._weigh(self.layout.rows.keep(jnp.asarray(matrix)[positions(self.layout)])))
 
@@ -80,11 +81,14 @@ class Entries(eqx.Module):
     @full_precision
     def row_grams(self, right: Float[Array, "cols r"]) -> Float[Array, "rows r r"]:
         """Σⱼ Eᵢⱼ rightⱼ rightⱼᵀ for each row i. Those of `ones()` are the rows' normal equations."""
+        self._check_factors(None, right)
         return self.layout.rows.grams(self._weigh(self.slots), right)
 
     @full_precision
     def normal(self, u: Array, v: Array, a: Array, b: Array) -> tuple[Float[Array, "rows r"], Float[Array, "cols r"]]:
         """The tangent-space normal operator: (E v, Eᵀ u), where E holds the entries of a vᵀ + u bᵀ."""
+        self._check_factors(u, v)
+        self._check_factors(a, b)
         return self.layout.normal(u, v, a, b, None if self.root is None else self.root**2)
 
     def unweighted(self) -> "Entries":
@@ -107,6 +111,7 @@ class Entries(eqx.Module):
 
     @full_precision
     def __matmul__(self, columns: Float[Array, "cols k"]) -> Float[Array, "rows k"]:
+        self._check_factors(None, columns)
         return self.layout.rows.times(self._weigh(self.slots), columns)
 
     def __add__(self, other: "Entries") -> "Entries":
@@ -125,6 +130,14 @@ class Entries(eqx.Module):
 
     def __truediv__(self, divisor: ArrayLike) -> "Entries":
         return self.like(self.slots / divisor)
+
+    def _check_factors(self, left: Array | None, right: Array) -> None:
+        for name, factor, lines in zip(("left", "right"), (left, right), self.shape, strict=True):
+            if factor is not None and factor.shape[0] != lines:
+                raise ValueError(
+                    f"The entries are of a {self.shape[0]} × {self.shape[1]} matrix, so a factor on the {name} needs "
+                    f"{lines} rows, but it has shape {factor.shape}."
+                )
 
     def _weigh(self, slots: Slots) -> Slots:
         return slots if self.root is None else slots * self.root

@@ -37,8 +37,9 @@ def read(file: Path) -> tuple[Any, jax.stages.Compiled] | None:
     if hashlib.sha256(content[32:]).digest() != content[:32]:
         return None
     _load_lapack()
-    results, stage = pickle.loads(content[32:])
-    return results, serialize_executable.deserialize_and_load(*stage, execution_devices=jax.local_devices()[:1])
+    results, (code, takes, gives) = pickle.loads(content[32:])
+    devices = jax.local_devices()[:1]
+    return results, serialize_executable.deserialize_and_load(code, takes, gives, execution_devices=devices)
 
 
 def write(file: Path, results: Any, stage: jax.stages.Compiled) -> None:

@@ -22,6 +22,7 @@ from jaxcomp.native import library
 
 MOST_KEPT = 64  # compilations of one stage, in memory
 SMALL = 2**19  # numbers in the largest array
+DEBUGGING = "jax_disable_jit", "jax_debug_nans", "jax_debug_infs"  # settings that only `jit` heeds
 
 _compilers = ThreadPoolExecutor(2, "jaxcomp-compile")
 
@@ -52,7 +53,7 @@ class Program:
         return self._find(*jax.tree.flatten(arguments)).results
 
     def __call__(self, *arguments: Any) -> Any:
-        if jax.config.jax_disable_jit or jax.config.jax_debug_nans or jax.config.jax_debug_infs:
+        if any(getattr(jax.config, setting) for setting in DEBUGGING):
             return eqx.filter_jit(self._function)(*arguments)
         leaves, structure = jax.tree.flatten(arguments)
         compiled = self._find(leaves, structure)

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcomp as jc
-from jaxcomp import running
+from jaxcomp import bursts
 
 COLUMN = np.array([[1.0], [2.0], [2.0], [4.0]])
 
@@ -69,8 +69,8 @@ def test_divergence_returns_the_best_finite_iterate(solver, best):
 
 def test_bursts_do_not_change_the_result(monkeypatch):
     at_once = jc.complete(COLUMN, 1, solver=Relax())
-    monkeypatch.setattr(running, "BURST_WORK", 0)
-    monkeypatch.setattr(running, "BURST_SECONDS", 0)
+    monkeypatch.setattr(bursts, "BURST_WORK", 0)
+    monkeypatch.setattr(bursts, "BURST_SECONDS", 0)
     assert eqx.tree_equal(jc.complete(COLUMN, 1, solver=Relax()), at_once)
 
 

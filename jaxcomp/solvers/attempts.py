@@ -1,6 +1,7 @@
 """One attempt at a problem: a run from a start, which another solver's run may provide."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -45,5 +46,5 @@ def run(
     return finish(Stage(solver, rank, key, number, start, follows=True))
 
 
-def cannot_improve(status: ArrayLike) -> ArrayLike:
+def cannot_improve(status: Any) -> Any:
     return (status == int(Status.CONVERGED)) | (status == int(Status.INVALID_INPUT))

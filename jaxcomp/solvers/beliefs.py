@@ -93,7 +93,7 @@ class LeaveOneOut(NamedTuple):
 
 
 def begin(observed: Entries, nudge: LowRank, start: LowRank | None) -> Beliefs:
-    """Beliefs as wide as the part of the data that `start` leaves unexplained. `nudge` has standard normal factors."""
+    """Beliefs as wide as the part of the data that `start` leaves unexplained. `nudge` is random, of unit size."""
     rank = nudge.left.shape[1]
     if start is None:
         unexplained, sizes = jnp.ones((), observed.dtype), jnp.zeros(rank, observed.dtype)
@@ -111,7 +111,7 @@ def begin(observed: Entries, nudge: LowRank, start: LowRank | None) -> Beliefs:
 
     def belief(side: Side, mean: Array, noise: Array) -> Belief:
         # Zero is a fixed point, which unused components need a nudge to leave.
-        mean = mean + 0.1 * (is_unused * jnp.sqrt(spread))[None] * noise
+        mean = mean + 0.1 * rank**0.25 * (is_unused * jnp.sqrt(spread))[None] * noise
         covariance = jnp.broadcast_to(jnp.diag(spread), (len(mean), rank, rank))
         return Belief.of(mean, covariance, uniform_cavity(side, mean, unexplained))
 

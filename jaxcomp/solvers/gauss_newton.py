@@ -106,7 +106,7 @@ class GaussNewton(Solver):
         state = jax.lax.while_loop(
             lambda state: (state.sweeps < self.sweeps) & ~learning.can_hand_over(observed, state),
             lambda state: learning.sweep(observed, state),
-            learning.begin(observed, rank, key, None),
+            learning.begin(observed, starts.random(observed, rank, key), None),
         )
         active = jnp.where(learning.can_hand_over(observed, state), learning.resolved_rank(state), rank)
         return state.beliefs.matrix, active

@@ -59,7 +59,8 @@ class MessagePassing(Solver):
     starts_at_random: ClassVar[bool] = True
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
-        draws = jax.random.normal(key, (sum(observed.shape), rank), observed.dtype)
+        # As `starts.random`, but in one draw: each takes long to compile.
+        draws = jax.random.normal(key, (sum(observed.shape), rank), observed.dtype) / rank**0.25
         nudge = LowRank(*jnp.split(draws, observed.shape[:1]))
         sweeps = learning.begin(observed, nudge, start)
         u, v = sweeps.beliefs.u.mean, sweeps.beliefs.v.mean

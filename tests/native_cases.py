@@ -1,0 +1,65 @@
+"""Every native kernel on awkward input. Run as a script, it is what AddressSanitizer watches."""
+
+import dataclasses
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxcomp as jc
+from jaxcomp.kernels import cavity
+from jaxcomp.linalg import blocks, thin
+from jaxcomp.native import library
+
+
+def inputs(rank, dtype, shape=(83, 70), fraction=0.2):
+    random = np.random.default_rng(rank)
+    mask = random.random(shape) < fraction
+    mask[8], mask[0], mask[-1], mask[:, 5] = True, False, False, False  # a long line, and empty ones
+    observed = jc.Observations.from_dense(random.standard_normal(shape).astype(dtype), mask)
+    u, a, v, b = (random.standard_normal((size, rank)).astype(dtype) / rank**0.5 for size in np.repeat(shape, 2))
+    return observed, u, v, a, b
+
+
+def all_kernels(observed, u, v, a, b):
+    rows, cols, rank = observed.layout.rows, observed.layout.cols, u.shape[1]
+    square = thin.inner(u, a)
+    stack = blocks.add_diagonal(observed.ones().row_grams(v), 1)
+    cavities = cavity.uniform_cavity(cols, v, 0.2), cavity.uniform_cavity(rows, u, 0.1)
+    prior = cavity.Prior(a[1], np.eye(rank, dtype=u.dtype) + square / len(u))
+    return {
+        "sample": rows.sample(u, v),
+        "times": observed.T @ u,
+        "normal": observed.normal(u, v, a, b),
+        "grams": stack,
+        "inverse": blocks.inverse(stack),
+        "apply": blocks.apply(stack, u),
+        "thin": (square, thin.times(v, square), thin.dot(u, a), thin.total(stack), thin.qr(u)),
+        "sweep": cavity.half_sweep(rows, observed.slots, *cavities, prior, 0.1, 0.3),
+    }
+
+
+def with_bad_indices(observed, names):
+    random = np.random.default_rng(0)
+    bad = np.array([-1, -(2**31), 2**31 - 1, *observed.shape, observed.slots.size, 10**6], np.int32)
+
+    def spoil(side):
+        indices = {name: np.asarray(getattr(side, name)) for name in names}
+        spoilt = {n: np.where(random.random(x.shape) < 0.3, random.choice(bad, x.shape), x) for n, x in indices.items()}
+        return dataclasses.replace(side, mask=np.ones_like(side.mask), **spoilt)
+
+    layout = dataclasses.replace(observed.layout, rows=spoil(observed.layout.rows), cols=spoil(observed.layout.cols))
+    return dataclasses.replace(observed, layout=layout)
+
+
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    library.FOLDER = Path(sys.argv[1])
+    print(library.load().file)
+    for dtype, rank in [(np.float64, 1), (np.float64, 3), (np.float64, 5), (np.float32, 7), (np.float32, 9)]:
+        observed, *factors = inputs(rank, dtype, (300, 200))
+        # Not under jit: each array then has an allocation of its own, whose ends the sanitizer guards.
+        for names in ((), ("crossing", "twin"), ("line",)):
+            jax.block_until_ready(all_kernels(with_bad_indices(observed, names) if names else observed, *factors))
+    print("clean")
