@@ -112,7 +112,7 @@ def minimum_norm_step(
         return blocks.apply(roots[0], pair[0]), blocks.apply(roots[1], pair[1])
 
     def sample(pair: Pair) -> Entries:
-        return observed.sample(LowRank(pair[0], v)) + observed.sample(LowRank(u, pair[1]))
+        return observed.sample(LowRank(pair[0], v) + LowRank(u, pair[1]))
 
     def adjoint(slots: Array) -> Pair:
         entries = observed.like(slots)

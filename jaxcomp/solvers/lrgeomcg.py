@@ -45,22 +45,27 @@ class LRGeomCG(Solver):
     """Nonlinear conjugate gradients on the manifold of fixed-rank matrices.
 
     Attributes:
-        start: "spectral", or "random" as in the paper. For its hybrid, pass `init=LMaFit(max_steps=20)`.
+        start: "balanced", a spectral start on lines of equal norm; "spectral"; or "random", as in the paper. For
+            its hybrid, pass `init=LMaFit(max_steps=20)`.
+        powell: Restart the conjugation when successive gradients overlap by more than this share, as the
+            author's code does. None leaves only the test of Algorithm 4.
         regularization: μ, which adds μ² (‖X‖² + ‖X⁺‖²) to the cost ½ ‖P_Ω(X − Y)‖² (section 4).
         stagnation: Stop once the residual's norm changes by less than this share. The paper uses 1e-3.
         homotopy: Begin at rank 1 and add a component whenever the residual stagnates (section 5.5).
     """
 
     max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
-    start: Literal["spectral", "random"] = eqx.field(default="spectral", static=True, kw_only=True)
+    start: Literal["balanced", "spectral", "random"] = eqx.field(default="balanced", static=True, kw_only=True)
     regularization: ArrayLike | None = eqx.field(default=None, kw_only=True)
     stagnation: ArrayLike | None = eqx.field(default=None, kw_only=True)
     homotopy: bool = eqx.field(default=False, static=True, kw_only=True)
+    powell: ArrayLike | None = eqx.field(default=0.1, kw_only=True)
 
     is_least_squares: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        checks.one_of("start", self.start, "spectral", "random")
+        checks.one_of("start", self.start, "balanced", "spectral", "random")
+        checks.in_range("powell", 0 if self.powell is None else self.powell)
         checks.in_range("regularization", 0 if self.regularization is None else self.regularization)
         checks.in_range("stagnation", 0 if self.stagnation is None else self.stagnation, 0, 1)
 
@@ -76,7 +81,7 @@ class LRGeomCG(Solver):
             state = when(_should_grow(state), lambda state: self._add_component(observed, state), state)
         old, residual = state.point, observed.like(state.point.residual)
         gradient = self._gradient(old.svd, residual)
-        direction = _conjugate(gradient, state)
+        direction = _conjugate(gradient, state, self.powell)
         length = self._first_length(old.svd, residual, gradient, direction)
         inputs = self, observed, old, direction * length, length * inner(gradient, direction), state.rank
         new = backtrack(_armijo, inputs, observed.dtype)
@@ -140,11 +145,14 @@ def _should_grow(state: State) -> Bool[Array, ""]:
     return (state.change < STAGNATION) & (state.rank < len(state.point.svd.s))
 
 
-def _conjugate(gradient: Tangent, state: State) -> Tangent:
+def _conjugate(gradient: Tangent, state: State, powell: ArrayLike | None) -> Tangent:
     """Polak-Ribière+ (Algorithm 4). The paper's restart test has the wrong sign."""
-    beta = jnp.maximum(divide(inner(gradient - state.gradient, gradient), state.gradient_size), 0)
+    size, overlap = inner(gradient, gradient), inner(gradient, state.gradient)
+    beta = jnp.maximum(divide(size - overlap, state.gradient_size), 0)
+    if powell is not None:
+        beta = jnp.where(jnp.abs(overlap) < powell * size, beta, 0)
     direction = state.direction * beta - gradient
-    lengths = sqrt(inner(direction, direction)) * sqrt(inner(gradient, gradient))
+    lengths = sqrt(inner(direction, direction)) * sqrt(size)
     return select(-inner(direction, gradient) > SMALLEST_COSINE * lengths, direction, -gradient)
 
 

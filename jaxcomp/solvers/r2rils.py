@@ -43,7 +43,7 @@ class R2RILS(Solver):
     """Least squares over U Bᵀ + A Vᵀ, then averaging of the old and new subspaces. The best iterate is returned.
 
     `tolerance` is the paper's first stopping rule. Attributes:
-        start: "spectral", or "random", which suits tracks.
+        start: "balanced", a spectral start on lines of equal norm; "spectral"; or "random", which suits tracks.
         scaling: Of the least-squares system: "none" is Algorithm 1 and "columns" the paper's normalised
             variant. "blocks" gives the iterates of "none" faster; see `least_squares.minimum_norm_step`.
         attenuate_after: The step from which two averages in every five favour the old subspaces.
@@ -53,7 +53,7 @@ class R2RILS(Solver):
     """
 
     max_steps: int = eqx.field(default=1000, static=True, kw_only=True)
-    start: Literal["spectral", "random"] = eqx.field(default="spectral", static=True, kw_only=True)
+    start: Literal["balanced", "spectral", "random"] = eqx.field(default="balanced", static=True, kw_only=True)
     scaling: Literal["none", "columns", "blocks"] = eqx.field(default="blocks", static=True, kw_only=True)
     attenuate_after: int = eqx.field(default=40, static=True, kw_only=True)
     movement: ArrayLike | None = eqx.field(default=None, kw_only=True)
@@ -65,7 +65,7 @@ class R2RILS(Solver):
     can_unroll: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
-        checks.one_of("start", self.start, "spectral", "random")
+        checks.one_of("start", self.start, "balanced", "spectral", "random")
         checks.one_of("scaling", self.scaling, "none", "columns", "blocks")
         checks.whole_number("attenuate_after", self.attenuate_after, least=0)
         checks.whole_number("max_inner_steps", self.max_inner_steps)

@@ -6,12 +6,15 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcomp.entries import Entries
 from jaxcomp.least_squares import SparsePlusLowRank
-from jaxcomp.linalg.svd import SVD, subspace_iteration
+from jaxcomp.linalg.scalars import divide, sqrt
+from jaxcomp.linalg.svd import SVD, subspace_iteration, svd_of_product
 from jaxcomp.low_rank import LowRank
 
 # Extra columns, and passes over the entries, of a subspace iteration that has no warm start.
 SPARE_COLUMNS = 5
 COLD_PASSES = 10
+# Share of the mean energy that is added to each line's, so that nearly empty lines are not blown up.
+LIGHTEST = 0.3
 
 
 def random(observed: Entries, rank: int, key: PRNGKeyArray) -> LowRank:
@@ -30,16 +33,38 @@ def leading_triplets(matrix: Entries | SparsePlusLowRank | Array, guess: Float[A
 
 def spectral(observed: Entries, rank: int, key: PRNGKeyArray) -> SVD:
     """The best approximation of that rank to P_Ω(Y) / p, whose expectation is the full matrix."""
-    columns = min(rank + SPARE_COLUMNS, *observed.shape)
-    guess = jax.random.normal(key, (observed.shape[1], columns), observed.dtype)
-    return leading_triplets(observed / observed.fraction, guess, COLD_PASSES).truncate(rank)
+    return leading_triplets(observed / observed.fraction, _guess(observed, rank, key), COLD_PASSES).truncate(rank)
+
+
+def balanced(observed: Entries, rank: int, key: PRNGKeyArray) -> SVD:
+    """`spectral`, within the leading subspaces of the entries once every line is scaled to about the same norm.
+
+    Weak components drown in the sampling noise of strong ones, whose singular vectors sit on the few heaviest
+    lines. From such a start, descent often keeps them there.
+    """
+    squares, transposed = observed.like(observed.slots**2), observed.T
+    energies = squares.row_sums(), squares.T.row_sums()
+    rows, cols = (divide(1, sqrt(energy + LIGHTEST * energy.mean()))[:, None] for energy in energies)
+    found = subspace_iteration(
+        lambda x: rows * (observed @ (cols * x)),
+        lambda x: cols * (transposed @ (rows * x)),
+        _guess(observed, rank, key),
+        COLD_PASSES,
+    ).truncate(rank)
+    return svd_of_product(found.u @ (found.u.T @ (observed @ found.v)) / observed.fraction, found.v)
+
+
+def _guess(observed: Entries, rank: int, key: PRNGKeyArray) -> Float[Array, "cols k"]:
+    return jax.random.normal(key, (observed.shape[1], min(rank + SPARE_COLUMNS, *observed.shape)), observed.dtype)
 
 
 def first_point(observed: Entries, rank: int, key: PRNGKeyArray, start: LowRank | None, kind: str = "spectral") -> SVD:
-    """The caller's start if there is one, and otherwise one of that kind: "spectral" or "random"."""
+    """The caller's start if there is one, and otherwise one of that kind: "spectral", "balanced" or "random"."""
     if start is not None:
         return start.svd()
-    return spectral(observed, rank, key) if kind == "spectral" else random(observed, rank, key).svd()
+    if kind == "random":
+        return random(observed, rank, key).svd()
+    return (spectral if kind == "spectral" else balanced)(observed, rank, key)
 
 
 def zero(observed: Entries, rank: int) -> LowRank:
