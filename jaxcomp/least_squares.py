@@ -1,7 +1,7 @@
 """The least-squares problems inside the solvers' steps. Every function is pure."""
 
 from collections.abc import Callable
-from typing import Literal, NamedTuple
+from typing import Literal, NamedTuple, get_args
 
 import jax
 import jax.numpy as jnp
@@ -33,6 +33,7 @@ __all__ = [
 # (A, B) for the tangent vector A Vᵀ + U Bᵀ. The core is counted twice, and in return the normal
 # equations are nearly block diagonal, with one block for each row of A and of B.
 Pair = tuple[Float[Array, "rows rank"], Float[Array, "cols rank"]]
+Scaling = Literal["none", "columns", "blocks", "block-columns"]
 
 
 class SparsePlusLowRank(NamedTuple):
@@ -91,7 +92,7 @@ def minimum_norm_step(
     u: Float[Array, "rows rank"],
     v: Float[Array, "cols rank"],
     *,
-    scaling: Literal["none", "columns", "blocks"] = "none",
+    scaling: Scaling = "none",
     start: Pair | None = None,
     tolerance: ArrayLike = 0.0,
     max_steps: ArrayLike = 4000,
@@ -102,10 +103,12 @@ def minimum_norm_step(
         scaling: "columns" scales the system's columns to unit norm, and the norm that is least with them.
             "blocks" preconditions each line and then removes (u R, −v Rᵀ), which changes no fit. That is
             the answer of "none", in far fewer steps, if the pattern determines the matrix.
-        start: A guess. Only "blocks" can use one and keep the norm least.
+            "block-columns" is to "columns" as "blocks" is to "none".
+        start: A guess. Only those two can use one and keep the norm least.
         tolerance: The reduction of the gradient to reach. 0 runs to rounding error.
     """
-    checks.one_of("scaling", scaling, "none", "columns", "blocks")
+    checks.one_of("scaling", scaling, *get_args(Scaling))
+    is_fast = scaling.startswith("block")
     roots = [_scaling_roots(side, crossing, scaling) for side, crossing in ((observed, v), (observed.T, u))]
 
     def unscale(pair: Pair) -> Pair:
@@ -118,23 +121,35 @@ def minimum_norm_step(
         entries = observed.like(slots)
         return blocks.apply(roots[0].mT, entries @ v), blocks.apply(roots[1].mT, entries.T @ u)
 
-    start = start if scaling == "blocks" else None
+    start = start if is_fast else None
     target = observed if start is None else observed - sample(start)
     found = unscale(lsqr(lambda x: sample(unscale(x)).slots, adjoint, target.slots, tolerance, max_steps))
-    if scaling != "blocks":
+    if not is_fast:
         return found
-    a, b = found if start is None else add_scaled(start, 1, found)
-    # The best R solves uᵀu R + R vᵀv = Bᵀv − uᵀA, which is diagonal in the two eigenbases.
-    (of_u, left), (of_v, right) = jnp.linalg.eigh(u.T @ u), jnp.linalg.eigh(v.T @ v)
-    sums = jnp.maximum(of_u[:, None] + of_v[None], epsilon(u) * (of_u[-1] + of_v[-1]))
-    shift = left @ divide(left.T @ (b.T @ v - u.T @ a) @ right, sums) @ right.T
-    return a + u @ shift, b - v @ shift.T
+    costs = (observed.ones() @ v**2, observed.ones().T @ u**2) if scaling == "block-columns" else (1, 1)
+    return _shortest_gauge(u, v, found if start is None else add_scaled(start, 1, found), costs)
+
+
+def _shortest_gauge(u: Array, v: Array, pair: Pair, costs: tuple[ArrayLike, ArrayLike]) -> Pair:
+    """Adds the (u R, −v Rᵀ) that leaves the least sum of squares, each times its cost."""
+
+    def move(shift: Array) -> Pair:
+        return u @ shift, -v @ shift.T
+
+    def slope(pair: Pair) -> Array:
+        return u.T @ (costs[0] * pair[0]) - (costs[1] * pair[1]).T @ v
+
+    rank = u.shape[1]
+    shift = conjugate_gradient(
+        lambda shift: slope(move(shift)), -slope(pair), tolerance=100 * epsilon(u), max_steps=3 * rank**2
+    )
+    return add_scaled(pair, 1, move(shift))
 
 
 def _scaling_roots(pattern: Entries, crossing: Array, scaling: str) -> Float[Array, "lines rank rank"]:
     """For each line, the matrix that takes LSQR's variables to the line's own."""
     identity = jnp.eye(crossing.shape[1], dtype=crossing.dtype)[None]
-    if scaling == "blocks":
+    if scaling.startswith("block"):
         return blocks.inverse_root(_guarded_grams(pattern, crossing, 0.0)).mT
     if scaling == "columns":
         return identity * divide(1, sqrt(pattern.ones() @ crossing**2))[:, None]

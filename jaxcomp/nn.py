@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcomp import checks
 from jaxcomp.completion import complete
+from jaxcomp.linalg.trees import zeros_of
 from jaxcomp.observations import Observations
 from jaxcomp.running import Derivative
 from jaxcomp.solution import Solution
@@ -60,8 +61,7 @@ class Completion(eqx.Module):
 
     def init_state(self, values: ArrayLike, *, weights: ArrayLike | None = None) -> Solution:
         """A `previous` that means a cold start, so that the first call compiles like all later ones."""
-        shapes = eqx.filter_eval_shape(self, jnp.asarray(values), weights=weights)[1]
-        return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+        return zeros_of(eqx.filter_eval_shape(self, jnp.asarray(values), weights=weights)[1])
 
     @eqx.filter_jit
     def _batched(self, values: Array, mask: Any, start: Any, weights: Any, key: Any) -> tuple[Array, Solution]:

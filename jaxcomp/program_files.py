@@ -6,6 +6,7 @@ import hashlib
 import os
 import pickle
 import platform
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -28,8 +29,8 @@ def place(name: str, key: Any) -> Path | None:
     return folder / f"{name.strip('_')}-{hashlib.sha256(repr((key, _installation())).encode()).hexdigest()[:32]}"
 
 
-def read(file: Path) -> tuple[Any, jax.stages.Compiled] | None:
-    """The shapes of the results and the stage, or None if the file is missing or damaged."""
+def read(file: Path) -> tuple[Any, Callable[[], jax.stages.Compiled]] | None:
+    """The shapes of the results and a function that loads the stage, or None if the file is missing or damaged."""
     try:
         content = file.read_bytes()
     except OSError:
@@ -39,7 +40,7 @@ def read(file: Path) -> tuple[Any, jax.stages.Compiled] | None:
     _load_lapack()
     results, (code, takes, gives) = pickle.loads(content[32:])
     devices = jax.local_devices()[:1]
-    return results, serialize_executable.deserialize_and_load(code, takes, gives, execution_devices=devices)
+    return results, lambda: serialize_executable.deserialize_and_load(code, takes, gives, execution_devices=devices)
 
 
 def write(file: Path, results: Any, stage: jax.stages.Compiled) -> None:

@@ -68,8 +68,7 @@ class Program:
                 return self._known[key]
         file = program_files.place(self._function.__name__, key)
         if file is not None and (stored := program_files.read(file)) is not None:
-            compiled = _Compiled(stored[0], Future())
-            compiled.executable.set_result(stored[1])
+            compiled = _Compiled(stored[0], _compilers.submit(stored[1]))
         else:
             compiled = self._compile(leaves, structure, file)
         with self._lock:

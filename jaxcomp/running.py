@@ -10,7 +10,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxcomp import bursts
 from jaxcomp.derivatives.implicit import Problem, with_implicit_derivative
 from jaxcomp.linalg.scalars import divide, sqrt
-from jaxcomp.linalg.trees import frozen, is_traced, is_tracing
+from jaxcomp.linalg.trees import frozen, is_traced, is_tracing, zeros_of
 from jaxcomp.low_rank import LowRank
 from jaxcomp.observations import Observations
 from jaxcomp.solution import Solution
@@ -70,7 +70,7 @@ def _traced(solver: Solver, observed: Observations, rank: int, key: PRNGKeyArray
         run = attempt(number)
         return number + 1, jax.lax.cond(number == 0, lambda: run, lambda: driver.better(best, run))
 
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(attempt, jnp.int32(0)))
+    blank = zeros_of(jax.eval_shape(attempt, jnp.int32(0)))
     return jax.lax.while_loop(
         lambda carry: (carry[0] == 0) | ((carry[0] <= restarts) & ~attempts.cannot_improve(carry[1].status)),
         once_more,

@@ -69,10 +69,10 @@ def test_weighted_step_solves_its_quadratic_program(p, regularization):
     assert_allclose(weighted_step(p, regularization).ravel(), expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("scaling", ["none", "columns", "blocks"])
+@pytest.mark.parametrize("scaling", ["none", "columns", "blocks", "block-columns"])
 def test_minimum_norm_step_matches_the_pseudo_inverse(scaling):
     system = jacobian(U, V)
-    norms = np.linalg.norm(system, axis=0) if scaling == "columns" else 1
+    norms = np.linalg.norm(system, axis=0) if "columns" in scaling else 1
     found = jax.jit(lambda: least_squares.minimum_norm_step(OBSERVED, U, V, scaling=scaling, start=(U, V)))()
     assert_allclose(np.vstack(found).ravel(), np.linalg.pinv(system / norms, 1e-10) @ DATA[MASK] / norms, atol=1e-9)
 

@@ -33,7 +33,7 @@ def run(solver, problem, rank):
 def race(options):
     size = 5000
     print("Published: Stagewise SVP is about 10 times faster at κ = rank, and almost 100 times at larger κ.")
-    settings = [(3, 3), (5, 5)] if options.quick else [(5, 5), (10, 10), (5, 50)]
+    settings = [(3, 3), (5, 5)] if options.quick else [(5, 5), (10, 10), (10, 100)]
     figure, panels = plt.subplots(1, len(settings), figsize=(12, 3.6), layout="constrained", sharey=True)
     table = common.Table(f"Rank (size {size})", "κ", "Solver", "Steps", "Time", "Over Stagewise", "Error")
     for axes, (rank, condition) in zip(panels, settings, strict=True):

@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcomp.linalg.trees import zeros_of
+
 Result = TypeVar("Result")
 
 MAX_HALVINGS = 30
@@ -24,7 +26,7 @@ def backtrack(attempt: Callable[[Any, Array], tuple[Result, Array]], inputs: Any
             return *attempt(inputs, carry[2] / 2), carry[2] / 2
 
         double = jnp.array(2, dtype)
-        blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(attempt, inputs, double))
+        blank = zeros_of(jax.eval_shape(attempt, inputs, double))
         result, _, share = jax.lax.while_loop(lambda c: ~c[1] & (c[2] > 0.5**MAX_HALVINGS), halve, (*blank, double))
         return result, share
 

@@ -34,6 +34,11 @@ def add_scaled(base: Tree, factor: ArrayLike, direction: Tree) -> Tree:
     return jax.tree.map(lambda x, d: x + factor * d, base, direction)
 
 
+def zeros_of(shapes: Tree) -> Tree:
+    """Zeros of the shapes and dtypes that `jax.eval_shape` gives."""
+    return jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
+
+
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 

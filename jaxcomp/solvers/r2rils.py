@@ -1,13 +1,13 @@
 """R2RILS: Bauch, Nadler and Zilber (2021), "Rank 2r iterative least squares"."""
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxcomp import checks
-from jaxcomp.least_squares import minimum_norm_step
+from jaxcomp.least_squares import Scaling, minimum_norm_step
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.low_rank import LowRank
@@ -24,6 +24,7 @@ ATTENUATED_RUN = 2  # steps in a row, since the orbits have period 2
 CLOSE = 0.01
 # Warm-started solves need only shrink what the last one left.
 WARM_TOLERANCE = 1e-6
+INNER_STEPS = {False: 4000, True: 300}  # by whether blocks precondition the solve
 
 
 class State(NamedTuple):
@@ -45,20 +46,20 @@ class R2RILS(Solver):
     `tolerance` is the paper's first stopping rule. Attributes:
         start: "balanced", a spectral start on lines of equal norm; "spectral"; or "random", which suits tracks.
         scaling: Of the least-squares system: "none" is Algorithm 1 and "columns" the paper's normalised
-            variant. "blocks" gives the iterates of "none" faster; see `least_squares.minimum_norm_step`.
+            variant. "blocks" and "block-columns" give their iterates faster; see `least_squares.minimum_norm_step`.
         attenuate_after: The step from which two averages in every five favour the old subspaces.
         movement: The second rule: stop once X̂ moves by less than this in each entry, over the values' size.
         stagnation: The third rule: stop once the residual's norm changes by less than this share.
-        max_inner_steps: The most LSQR steps in each step.
+        max_inner_steps: The most LSQR steps in each step: by default the paper's 4000, or 300 with blocks.
     """
 
     max_steps: int = eqx.field(default=1000, static=True, kw_only=True)
     start: Literal["balanced", "spectral", "random"] = eqx.field(default="balanced", static=True, kw_only=True)
-    scaling: Literal["none", "columns", "blocks"] = eqx.field(default="blocks", static=True, kw_only=True)
+    scaling: Scaling = eqx.field(default="block-columns", static=True, kw_only=True)
     attenuate_after: int = eqx.field(default=40, static=True, kw_only=True)
     movement: ArrayLike | None = eqx.field(default=None, kw_only=True)
     stagnation: ArrayLike | None = eqx.field(default=None, kw_only=True)
-    max_inner_steps: int = eqx.field(default=4000, static=True, kw_only=True)
+    max_inner_steps: int | None = eqx.field(default=None, static=True, kw_only=True)
 
     trusts_its_limit: ClassVar[bool] = False
     is_least_squares: ClassVar[bool] = True
@@ -66,9 +67,9 @@ class R2RILS(Solver):
 
     def __check_init__(self) -> None:
         checks.one_of("start", self.start, "balanced", "spectral", "random")
-        checks.one_of("scaling", self.scaling, "none", "columns", "blocks")
+        checks.one_of("scaling", self.scaling, *get_args(Scaling))
         checks.whole_number("attenuate_after", self.attenuate_after, least=0)
-        checks.whole_number("max_inner_steps", self.max_inner_steps)
+        checks.whole_number("max_inner_steps", 1 if self.max_inner_steps is None else self.max_inner_steps)
         checks.in_range("movement", 0 if self.movement is None else self.movement)
         checks.in_range("stagnation", 0 if self.stagnation is None else self.stagnation, 0, 1)
 
@@ -81,14 +82,15 @@ class R2RILS(Solver):
     def step(self, observed: Observations, state: State) -> State:
         """One pass of Algorithm 1."""
         is_close = observed.like(state.residual).norm() < CLOSE * observed.norm()
+        has_blocks = self.scaling.startswith("block")
         a, b = minimum_norm_step(
             observed,
             state.u,
             state.v,
             scaling=self.scaling,
             start=(is_close * state.a, is_close * state.b),
-            tolerance=WARM_TOLERANCE if self.scaling == "blocks" else 0.0,
-            max_steps=self.max_inner_steps,
+            tolerance=WARM_TOLERANCE if has_blocks else 0.0,
+            max_steps=self.max_inner_steps or INNER_STEPS[has_blocks],
         )
         attenuates = (state.steps >= self.attenuate_after) & (state.steps % ATTENUATE_EVERY < ATTENUATED_RUN)
         weight = jnp.where(attenuates, ATTENUATION, 1).astype(observed.dtype)
