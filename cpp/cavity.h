@@ -38,6 +38,7 @@ void half_sweep(const Task& task, const S space) {
     }
     Index count = 0;
     for (Index slot = slots.begin; slot < slots.end; ++slot) {
+      space.prefetch(crossing_mean, side.upcoming(slot)), __builtin_prefetch(crossing_variance + side.upcoming(slot));
       if (side.mask[slot]) {
         entries[count] = {slot, noise + crossing_variance[side.target(slot)]};
         regressors[count++] = space.load(crossing_mean, side.target(slot));
@@ -83,9 +84,6 @@ void half_sweep(const Task& task, const S space) {
         const T inverse = 1 / std::max(variance - explained, least_unexplained * variance);
         const T pushed = (values[slot] - mean.dot(regressors[first + k])) * inverse;
         const T added = explained * (variance * inverse);
-        // The next line's scattered reads arrive while this one's arithmetic goes on.
-        const Index upcoming = side.upcoming(slot, slots.end - slots.begin);
-        space.prefetch(crossing_mean, upcoming), __builtin_prefetch(crossing_variance + upcoming);
         Row cavity = mean, step_back = space.load(old_mean, slot);
         cavity.add(-pushed, gains[k]);
         step_back.add(-1, cavity);

@@ -40,7 +40,8 @@ class Learning(NamedTuple):
     beliefs: Beliefs
     sweeps: Int[Array, ""]
     errors: Array  # the leave-one-out error of each entry
-    error: Float[Array, ""]  # their typical size
+    error: Float[Array, ""]  # their typical size, weighted by precision
+    plain_error: Float[Array, ""]  # their root mean square
     change: Float[Array, ""]  # of the errors in the last sweep, over their size
     rate: Float[Array, ""]  # the recent ratio of one change to the one before
     steady_sweeps: Int[Array, ""]
@@ -50,7 +51,7 @@ class Learning(NamedTuple):
 def begin(observed: Entries, nudge: LowRank, start: LowRank | None) -> Learning:
     beliefs = propagation.begin(observed, nudge, start)
     one, zero = jnp.ones((), observed.dtype), jnp.int32(0)
-    return Learning(beliefs, zero, observed.slots, one, one, one, zero, jnp.array(False))
+    return Learning(beliefs, zero, observed.slots, one, one, one, one, zero, jnp.array(False))
 
 
 def sweep(observed: Entries, old: Learning) -> Learning:
@@ -69,8 +70,8 @@ def sweep(observed: Entries, old: Learning) -> Learning:
     change = sqrt(divide(moved, mean_square))
     rate = 0.8 * old.rate + 0.2 * jnp.minimum(divide(change, old.change), 1.1)
     has_faint = (beliefs.alive < old.beliefs.alive) | jnp.any((is_faint & is_kept)[1:])
-    errors = left_out.error.slots
-    return Learning(beliefs, old.sweeps + 1, errors, sqrt(mean_square), change, rate, steady_sweeps, has_faint)
+    errors = left_out.error.slots, sqrt(mean_square), divide(left_out.error.norm(), observed.norm())
+    return Learning(beliefs, old.sweeps + 1, *errors, change, rate, steady_sweeps, has_faint)
 
 
 def resolved_rank(state: Learning) -> Int[Array, ""]:

@@ -90,10 +90,12 @@ class MessagePassing(Solver):
         # A trial's small residual proves nothing until it is far below the honest, left-out error.
         is_fitting = (plan.trial_rank > 0) & ~plan.is_fresh
         shows_fit = is_fitting & (fit.is_exact | (fit.residual < 0.1 * sweeps.error))
+        # Neither error alone ranks sweeps: the weights shift, and the plain one is ruled by lines with few entries.
+        error = jnp.sqrt(sweeps.error * sweeps.plain_error)
         return Estimate(
             select(shows_fit, LowRank(fit.point.left, fit.point.right), sweeps.beliefs.matrix),
             settled=plan.is_done,
-            cost=jnp.where(shows_fit, fit.residual, sweeps.error),
+            cost=jnp.where(shows_fit, fit.residual, error),
             noise=jnp.where(shows_fit, fit.residual, jnp.sqrt(sweeps.beliefs.noise_variance)),
         )
 
