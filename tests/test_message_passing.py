@@ -108,3 +108,14 @@ def test_a_start_that_is_right_is_kept():
     solution = jc.complete(padded(problem), BOUND, init=jc.LowRank(problem.left * (1 + 1e-6), problem.right))
     assert solution.steps < 8
     assert error(solution, problem) < 1e-12
+
+
+@pytest.mark.filterwarnings("ignore::jaxcomp.ConvergenceWarning", "ignore::jaxcomp.UndeterminedWarning")
+def test_a_capped_run_on_uneven_noisy_data_gains_from_more_sweeps():
+    random = np.random.default_rng(0)
+    truth = 3 + 0.4 * random.standard_normal((200, 3)) @ random.standard_normal((3, 900))
+    is_seen = random.random(truth.shape) < 3 / np.arange(4, 904)[None] ** 0.8  # a few popular columns, as in ratings
+    data = np.where(is_seen, truth + random.normal(0, 0.7, truth.shape), np.nan)
+    fits = (jc.complete(data, 8, solver=jc.MessagePassing(max_steps=steps)).todense() for steps in (6, 20))
+    early, late = (np.linalg.norm((fit - truth)[is_seen]) for fit in fits)
+    assert late < 0.95 * early

@@ -1,6 +1,8 @@
 """The manual's examples, the command line and the layers."""
 
 import ast
+import dataclasses
+import importlib
 import re
 import subprocess
 import sys
@@ -9,6 +11,7 @@ from pathlib import Path
 import pytest
 from typer.testing import CliRunner
 
+import jaxcomp as jc
 from jaxcomp.cli import app
 
 ROOT = Path(__file__).parent.parent
@@ -34,6 +37,19 @@ def test_examples_run(page, tmp_path, monkeypatch):
     scope = {"__name__": __name__}
     for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
         exec(compile(block, page.name, "exec"), scope)
+
+
+def test_the_reference_names_everything_public_and_every_default():
+    page = (ROOT / "docs" / "api.md").read_text()
+    for name in [*jc.__all__, "sklearn"]:
+        member = importlib.import_module("jaxcomp.sklearn") if name == "sklearn" else getattr(jc, name)
+        for public in [name, *getattr(member, "__all__", ())]:
+            assert re.search(rf"[`.]{public}\b", page), public
+        if isinstance(member, type) and issubclass(member, jc.Solver) and member is not jc.Solver:
+            solver, row = member(), re.search(rf"\| `{name}` \| (\d+) \|(.*)", page)
+            assert int(row[1]) == solver.max_steps
+            for option in {field.name for field in dataclasses.fields(solver)} - {"max_steps", "tolerance"}:
+                assert f"`{option}={getattr(solver, option)!r}`".replace("'", '"') in row[2], (name, option)
 
 
 def test_help_does_not_load_jax():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import jaxcomp as jc
 from jaxcomp.experiments.planted import planted
-from jaxcomp.solvers import gauss_newton
+from jaxcomp.solvers import gauss_newton, starts
 from tests.problems import RANK, easy, error, observe, sparse, truth, with_holes
 
 unconverged = pytest.mark.filterwarnings("ignore::jaxcomp.ConvergenceWarning", "ignore::jaxcomp.UndeterminedWarning")
@@ -83,6 +83,12 @@ def test_stagewise_svp_stops_at_the_true_rank():
     solution = jc.complete(observe(problem), 4, solver=jc.StagewiseSVP(stage_steps=5))
     assert solution.rank == 2
     assert error(solution, problem) < 1e-12
+
+
+def test_the_balanced_start_keeps_weak_components_off_the_heaviest_lines():
+    observed, key = observe(planted(0, (600, 600), 5, 2.8, 10)), jax.random.key(0)
+    plain, balanced = (np.abs(start(observed, 5, key).u).max() for start in (starts.spectral, starts.balanced))
+    assert balanced < 0.25 < plain
 
 
 @unconverged

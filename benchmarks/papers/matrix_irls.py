@@ -15,7 +15,7 @@ THRESHOLDS = [
     ("MatrixIRLS, push=1", AS_PUBLISHED, 10, 1e-4, 1.5),
     ("MatrixIRLS", jc.MatrixIRLS(), 1e5, 1e-8, 1.9),
     ("MatrixIRLS, push=1", AS_PUBLISHED, 1e5, 1e-8, 1.9),
-    ("R2RILS", jc.R2RILS(tolerance=1e-10, max_steps=150), 10, 1e-4, 1.5),
+    ("R2RILS", jc.R2RILS(tolerance=1e-10, max_steps=400), 10, 1e-4, 1.5),
     ("ScaledASD", jc.ScaledASD(tolerance=1e-9), 10, 1e-4, 2.6),
     ("LRGeomCG", jc.LRGeomCG(tolerance=1e-9), 10, 1e-4, 2.7),
     ("LMaFit", jc.LMaFit(tolerance=5e-10), 10, 1e-4, 2.7),

@@ -11,7 +11,7 @@ from benchmarks import common, tracks
 from benchmarks.papers import trials
 from jaxcomp.experiments import sweep
 
-SOLVER = jc.R2RILS(tolerance=1e-10, max_steps=150)
+SOLVER = jc.R2RILS(tolerance=1e-10, max_steps=300)
 
 
 def recovery(options):
