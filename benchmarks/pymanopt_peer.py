@@ -1,6 +1,7 @@
 """pymanopt's conjugate gradients on its fixed-rank manifold, given all the help that its interface takes.
 
-It gets the baseline's spectral start, a sparse Riemannian gradient written by hand, and the exact linearised step.
+It gets the baseline's spectral start, a sparse Riemannian gradient written by hand, the exact linearised step, and a
+transport that stays factored.
 """
 
 import numpy as np
@@ -13,13 +14,20 @@ class _Fitted(Exception):
     """pymanopt cannot stop on the cost, so this carries the point out."""
 
 
+class _FixedRank(pymanopt.manifolds.FixedRankEmbedded):
+    def transport(self, start, end, tangent):
+        """pymanopt's own forms the dense matrix, which takes ten times as long at 8000 × 8000."""
+        left, _, right = map(scipy.sparse.linalg.aslinearoperator, self.embedding(start, tangent))
+        return self.projection(end, left @ right.T)
+
+
 def solve(rows, cols, values, shape, rank, tolerance, max_steps=2000):
     """Returns (left, right)."""
     order = np.lexsort((cols, rows))
     rows, cols, values = rows[order], cols[order], values[order]
     residual = scipy.sparse.csr_array((values, (rows, cols)), shape)
     u, s, vt = scipy.sparse.linalg.svds(residual * (shape[0] * shape[1] / len(values)), rank, random_state=0)
-    manifold = pymanopt.manifolds.FixedRankEmbedded(*shape, rank)
+    manifold = _FixedRank(*shape, rank)
 
     def sample(left, right):
         return np.einsum("kr,kr->k", left.take(rows, 0), right.take(cols, 0))

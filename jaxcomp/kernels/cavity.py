@@ -44,7 +44,13 @@ def uniform_cavity(side: Side, mean: Float[Array, "lines r"], variance: Array) -
 
 
 def half_sweep(
-    side: Side, values: Slots, crossing: Cavity, own: Cavity, prior: Prior, noise_variance: ArrayLike, damping: float
+    side: Side,
+    values: Slots,
+    crossing: Cavity,
+    own: Cavity,
+    prior: Prior,
+    noise_variance: ArrayLike,
+    damping: ArrayLike,
 ) -> HalfSweep:
     """Bayesian linear regression of each line's values on the crossing lines' cavity means.
 

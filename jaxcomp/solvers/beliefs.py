@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcomp.entries import Entries
 from jaxcomp.kernels.cavity import Cavity, HalfSweep, Prior, half_sweep, uniform_cavity
@@ -120,10 +120,10 @@ def begin(observed: Entries, nudge: LowRank, start: LowRank | None) -> Beliefs:
     return Beliefs(by_row, by_col, 0.1 * unexplained, jnp.int32(rank))
 
 
-def sweep(observed: Entries, beliefs: Beliefs) -> tuple[Beliefs, LeaveOneOut]:
+def sweep(observed: Entries, beliefs: Beliefs, damping: ArrayLike = DAMPING) -> tuple[Beliefs, LeaveOneOut]:
     """Updates the columns, the rows and the noise. The gauge is left as it is."""
-    v, _ = _update(observed.T, beliefs.v, beliefs.u, beliefs)
-    u, found = _update(observed, beliefs.u, v, beliefs)
+    v, _ = _update(observed.T, beliefs.v, beliefs.u, beliefs, damping)
+    u, found = _update(observed, beliefs.u, v, beliefs, damping)
     left_out = LeaveOneOut(Entries(observed.layout, found.error), found.precision, thin.total(found.precision).sum())
 
     # MacKay's update: the squared posterior residuals over their degrees of freedom.
@@ -171,8 +171,10 @@ def learn_prior(belief: Belief, alive: Bool[Array, " rank"]) -> Prior:
     return Prior(mean * alive, _root(blocks.add_diagonal(covariance, floor), alive) * alive[:, None])
 
 
-def _update(observed: Entries, own: Belief, crossing: Belief, beliefs: Beliefs) -> tuple[Belief, HalfSweep]:
+def _update(
+    observed: Entries, own: Belief, crossing: Belief, beliefs: Beliefs, damping: ArrayLike
+) -> tuple[Belief, HalfSweep]:
     prior = learn_prior(own, beliefs.is_alive)
     cavities = crossing.cavity, own.cavity
-    found = half_sweep(observed.layout.rows, observed.slots, *cavities, prior, beliefs.noise_variance, DAMPING)
+    found = half_sweep(observed.layout.rows, observed.slots, *cavities, prior, beliefs.noise_variance, damping)
     return Belief.of(found.mean, found.covariance, found.cavity), found

@@ -21,6 +21,9 @@ STEADY_SWEEPS = 10
 DEAD_ENERGY = 0.3
 EMERGING_GROWTH = 1.1  # in one sweep. A spare component can creep up to a small fixed point.
 
+# Damping would hold the error's fall to its root in each sweep, so one that cuts the error to this share frees the next.
+FAST_FALL = 0.8
+
 RESOLVED_CERTAINTY = 0.5
 # Leave-one-out error, over the weakest resolved component, at which Gauss-Newton can take over.
 HANDOVER_SCARCE = 0.02
@@ -46,16 +49,17 @@ class Learning(NamedTuple):
     rate: Float[Array, ""]  # the recent ratio of one change to the one before
     steady_sweeps: Int[Array, ""]
     has_faint: Bool[Array, ""]  # whether a living component is still below the dead energy
+    is_falling_fast: Bool[Array, ""]
 
 
 def begin(observed: Entries, nudge: LowRank, start: LowRank | None) -> Learning:
     beliefs = propagation.begin(observed, nudge, start)
     one, zero = jnp.ones((), observed.dtype), jnp.int32(0)
-    return Learning(beliefs, zero, observed.slots, one, one, one, one, zero, jnp.array(False))
+    return Learning(beliefs, zero, observed.slots, one, one, one, one, zero, jnp.array(False), jnp.array(False))
 
 
 def sweep(observed: Entries, old: Learning) -> Learning:
-    beliefs, left_out = propagation.sweep(observed, old.beliefs)
+    beliefs, left_out = propagation.sweep(observed, old.beliefs, propagation.DAMPING * ~old.is_falling_fast)
     is_steady = jnp.abs(beliefs.noise_variance / old.beliefs.noise_variance - 1) < STEADY_NOISE
     steady_sweeps = jnp.where(is_steady, old.steady_sweeps + 1, 0)
 
@@ -71,7 +75,8 @@ def sweep(observed: Entries, old: Learning) -> Learning:
     rate = 0.8 * old.rate + 0.2 * jnp.minimum(divide(change, old.change), 1.1)
     has_faint = (beliefs.alive < old.beliefs.alive) | jnp.any((is_faint & is_kept)[1:])
     errors = left_out.error.slots, sqrt(mean_square), divide(left_out.error.norm(), observed.norm())
-    return Learning(beliefs, old.sweeps + 1, *errors, change, rate, steady_sweeps, has_faint)
+    is_falling_fast = sqrt(mean_square) < FAST_FALL * old.error
+    return Learning(beliefs, old.sweeps + 1, *errors, change, rate, steady_sweeps, has_faint, is_falling_fast)
 
 
 def resolved_rank(state: Learning) -> Int[Array, ""]:
