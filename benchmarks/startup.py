@@ -16,7 +16,9 @@ def main():
     with tempfile.TemporaryDirectory() as cache:
 
         def seconds(*arguments):
-            settings = {"env": os.environ | {"JAXCOMP_CACHE": cache}, "check": True, "capture_output": True}
+            # An installed package has its bytecode, and a checkout must be let to write it.
+            environment = os.environ | {"JAXCOMP_CACHE": cache, "PYTHONDONTWRITEBYTECODE": ""}
+            settings = {"env": environment, "check": True, "capture_output": True}
             return common.timed(lambda: subprocess.run([sys.executable, *arguments], **settings))[1]
 
         first = seconds("-m", "jaxcomp", "demo")

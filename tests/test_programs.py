@@ -46,8 +46,10 @@ def test_a_solve_consumes_nothing_of_the_callers_and_runs_without_jit():
 def test_a_second_demo_compiles_no_stage_and_a_damaged_cache_heals(tmp_path):
     def demo():
         environment = os.environ | {"JAXCOMP_CACHE": str(tmp_path), "JAX_LOG_COMPILES": "1"}
+        environment.pop("TF_CPP_MIN_LOG_LEVEL", None)  # importing JAX here has set it
         run = subprocess.run([sys.executable, "-m", "jaxcomp", "demo"], env=environment, capture_output=True, text=True)
         assert run.returncode == 0, run.stderr[-2000:]
+        assert not re.search(r"^[EW]\d{4} ", run.stderr, re.MULTILINE)  # XLA's own log
         return re.search("Error .*", run.stdout)[0], "advance" in run.stderr
 
     result, compiles = demo()

@@ -15,7 +15,8 @@ PARTS = JAX, STAGES = "jaxcomp-xla", "jaxcomp-stages"  # names that nothing of t
 @contextlib.contextmanager
 def caching() -> Iterator[None]:
     """Does nothing if `JAXCOMP_CACHE` is 0 or the folder cannot be made. A cache that the user gave JAX stays."""
-    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2")  # jaxlib 0.9 logs a harmless warning for all that it loads
+    # For all that it loads, jaxlib 0.9 logs an error that mistakes a tuning hint for a missing processor feature.
+    os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     import jax
 
     from jaxcomp import program_files

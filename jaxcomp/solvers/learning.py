@@ -26,9 +26,9 @@ FAST_FALL = 0.8
 
 RESOLVED_CERTAINTY = 0.5
 # Leave-one-out error, over the weakest resolved component, at which Gauss-Newton can take over.
-HANDOVER_SCARCE = 0.02
-HANDOVER_PLENTIFUL = 0.2
-PLENTIFUL_OVERSAMPLING = 2.5
+# The share rises geometrically from the one oversampling to the other.
+HANDOVER_SCARCE, SCARCE_OVERSAMPLING = 0.02, 1.5
+HANDOVER_PLENTIFUL, PLENTIFUL_OVERSAMPLING = 0.2, 2.5
 # An unresolved component may be spare or only weak, so more evidence is asked for.
 HANDOVER_WITH_SPARES = 1e-3
 
@@ -89,10 +89,11 @@ def can_hand_over(observed: Entries, state: Learning) -> Bool[Array, ""]:
     rank = resolved_rank(state)
     strengths = state.beliefs.strengths
     weakest = strengths[jnp.maximum(rank - 1, 0)]
-    is_plentiful = observed.count > PLENTIFUL_OVERSAMPLING * degrees_of_freedom(*observed.shape, rank)
+    oversampling = divide(observed.count, degrees_of_freedom(*observed.shape, rank)).astype(observed.dtype)
+    plenty = jnp.clip((oversampling - SCARCE_OVERSAMPLING) / (PLENTIFUL_OVERSAMPLING - SCARCE_OVERSAMPLING), 0, 1)
     # The error spreads over components of like size, and each must stand clear only of its own part.
     alike = jnp.sum((strengths >= weakest) & (strengths < 4 * weakest)).astype(observed.dtype)
-    share = jnp.where(is_plentiful, HANDOVER_PLENTIFUL * jnp.sqrt(alike), HANDOVER_SCARCE)
+    share = HANDOVER_SCARCE * (HANDOVER_PLENTIFUL * jnp.sqrt(alike) / HANDOVER_SCARCE) ** plenty
     share = jnp.where(rank < state.beliefs.alive, HANDOVER_WITH_SPARES, share)
     return (rank > 0) & (state.error < share * sqrt(weakest))
 
