@@ -1,6 +1,5 @@
 """The least-squares problems inside the solvers' steps. Every function is pure."""
 
-from collections.abc import Callable
 from typing import Literal, NamedTuple, get_args
 
 import jax
@@ -10,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxcomp import checks
 from jaxcomp.entries import Entries
 from jaxcomp.geometry import Tangent, embed, project
-from jaxcomp.linalg import blocks, thin
+from jaxcomp.linalg import blocks
 from jaxcomp.linalg.cg import conjugate_gradient
 from jaxcomp.linalg.lsqr import lsqr
 from jaxcomp.linalg.precision import full_precision
@@ -18,6 +17,7 @@ from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import add_scaled
 from jaxcomp.low_rank import Factored, LowRank
+from jaxcomp.normal_equations import Pair, as_tangent, guarded_grams, solve_damped, solve_penalized
 from jaxcomp.weights import TwoSided
 
 __all__ = [
@@ -30,9 +30,6 @@ __all__ = [
     "weighted_step",
 ]
 
-# (A, B) for the tangent vector A Vᵀ + U Bᵀ. The core is counted twice, and in return the normal
-# equations are nearly block diagonal, with one block for each row of A and of B.
-Pair = tuple[Float[Array, "rows rank"], Float[Array, "cols rank"]]
 Scaling = Literal["none", "columns", "blocks", "block-columns"]
 
 
@@ -58,14 +55,7 @@ def row_inverses(
 
     A trace of ridge is always added, so that rows with too few entries stay finite.
     """
-    return blocks.inverse(_guarded_grams(observed, right, ridge))
-
-
-def _guarded_grams(observed: Entries, right: Array, ridge: ArrayLike) -> Array:
-    grams = observed.ones().row_grams(right)
-    typical = jnp.diag(thin.mean(grams))
-    guard = jnp.where(typical > 0, epsilon(right) ** 0.75 * typical, 1)
-    return blocks.add_diagonal(grams, ridge + guard)
+    return blocks.inverse(guarded_grams(observed, right, ridge))
 
 
 @full_precision
@@ -150,7 +140,7 @@ def _scaling_roots(pattern: Entries, crossing: Array, scaling: str) -> Float[Arr
     """For each line, the matrix that takes LSQR's variables to the line's own."""
     identity = jnp.eye(crossing.shape[1], dtype=crossing.dtype)[None]
     if scaling.startswith("block"):
-        return blocks.inverse_root(_guarded_grams(pattern, crossing, 0.0)).mT
+        return blocks.inverse_root(guarded_grams(pattern, crossing, 0.0)).mT
     if scaling == "columns":
         return identity * divide(1, sqrt(pattern.ones() @ crossing**2))[:, None]
     return jnp.broadcast_to(identity, (pattern.shape[0], *identity.shape[1:]))
@@ -171,11 +161,7 @@ def tangent_step(
     gradients, until their residual has shrunk by `tolerance`.
     """
     rhs = residual @ point.v, residual.T @ point.u
-
-    def penalty(pair: Pair) -> Pair:
-        return pair[0] * damping, pair[1] * damping
-
-    return _solve(residual, point, rhs, penalty, damping, tolerance, max_steps)
+    return as_tangent(point, solve_damped(residual, point.u, point.v, rhs, damping, tolerance, max_steps))
 
 
 @full_precision
@@ -207,44 +193,8 @@ def weighted_step(
     rhs = add_scaled((misfit @ point.v, misfit.T @ point.u), -1, weigh(guess))
 
     def penalty(pair: Pair) -> Pair:
-        return weigh(_as_tangent(point, pair))
+        return weigh(as_tangent(point, pair))
 
-    correction = _solve(observed, point, rhs, penalty, diagonal.left[0], tolerance, max_steps)
-    low_rank = embed(point, guess + correction)
+    correction = solve_penalized(observed, point.u, point.v, rhs, penalty, diagonal.left[0], tolerance, max_steps)
+    low_rank = embed(point, guess + as_tangent(point, correction))
     return SparsePlusLowRank(observed.residual(low_rank) / softening, low_rank)
-
-
-def _as_tangent(point: SVD, pair: Pair) -> Tangent:
-    a, b = pair
-    a_along, b_along = thin.inner(point.u, a), thin.inner(point.v, b)
-    return Tangent(a_along + b_along.T, a - thin.times(point.u, a_along), b - thin.times(point.v, b_along))
-
-
-def _solve(
-    pattern: Entries,
-    point: SVD,
-    rhs: Pair,
-    penalty: Callable[[Pair], Pair],
-    penalty_diagonal: ArrayLike,
-    tolerance: ArrayLike,
-    max_steps: ArrayLike,
-) -> Tangent:
-    """Solves the tangent-space normal equations, preconditioned by each line's own block."""
-    u, v = point.u, point.v
-    by_row, by_col = row_inverses(pattern, v, penalty_diagonal), row_inverses(pattern.T, u, penalty_diagonal)
-
-    def without_gauge(pair: Pair) -> Pair:
-        """Removes (u R, −v Rᵀ), which stands for no tangent, and so cannot be solved for."""
-        shift = (u.T @ pair[0] - pair[1].T @ v) / 2
-        return pair[0] - u @ shift, pair[1] + v @ shift.T
-
-    pair = conjugate_gradient(
-        lambda pair: add_scaled(pattern.normal(u, v, *pair), 1, penalty(pair)),
-        rhs,
-        precondition=lambda pair: (blocks.apply(by_row, pair[0]), blocks.apply(by_col, pair[1])),
-        restrict=without_gauge,
-        # Below this, rounding error in the directions that the pair counts twice would be amplified.
-        tolerance=jnp.maximum(tolerance, 100 * epsilon(u)),
-        max_steps=max_steps,
-    )
-    return _as_tangent(point, pair)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.test_util import check_grads
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
@@ -84,6 +85,13 @@ def test_tangent_step_is_the_damped_least_squares_solution():
     a, b = np.split(np.linalg.solve(system.T @ system + 0.1 * np.eye(32), system.T @ DATA[MASK]).reshape(-1, 2), [ROWS])
     found = jax.jit(lambda: least_squares.tangent_step(OBSERVED, point, 0.1, tolerance=1e-12))()
     assert_allclose(geometry.embed(point, found).todense(), a @ v.T + u @ b.T, atol=1e-10)
+
+    # The longer side is eliminated, so the transpose takes the other branch.
+    flipped = jc.LowRank(V, U).svd()
+    found = jax.jit(lambda: least_squares.tangent_step(OBSERVED.T, flipped, 0.1, tolerance=1e-12))()
+    assert_allclose(geometry.embed(flipped, found).todense().T, a @ v.T + u @ b.T, atol=1e-10)
+    step = jax.jit(lambda scale, d: least_squares.tangent_step(OBSERVED * scale, point, d, tolerance=1e-12).left)
+    check_grads(step, (1.5, 0.1), 1)
 
 
 def test_line_step_and_row_fits_match_lstsq():

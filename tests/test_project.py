@@ -21,7 +21,7 @@ PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] 
 LAYERS = [
     {"kernels", "linalg", "native", "checks", "atomic", "wording"},
     {"entries", "inputs", "low_rank", "observations", "posterior", "solution", "status"},
-    {"geometry", "least_squares", "weights"},
+    {"geometry", "least_squares", "normal_equations", "weights"},
     {"solvers"},
     {"completion", "derivatives", "doubts", "patterns", "progress", "running", "bursts", "programs", "program_files"}
     | {"diagnosis", "freedom", "ranks", "slack", "storage"},

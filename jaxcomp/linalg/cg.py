@@ -36,21 +36,23 @@ def conjugate_gradient(
     """
 
     def solve(operator: Callable[[Tree], Tree], rhs: Tree) -> Tree:
-        return _iterate(operator, restrict(rhs), precondition, tolerance, max_steps)
+        return iterate(operator, restrict(rhs), precondition, tolerance, max_steps)
 
     return jax.lax.custom_linear_solve(operator, rhs, solve, symmetric=True)
 
 
-def _iterate(
+def iterate(
     operator: Callable[[Tree], Tree],
     rhs: Tree,
     precondition: Callable[[Tree], Tree],
     tolerance: ArrayLike,
     max_steps: ArrayLike,
+    reference: Array | None = None,
 ) -> Tree:
+    """The bare loop. `reference` is the squared size that `tolerance` is relative to, if not that of `rhs`."""
     first = precondition(rhs)
     size = vdot(rhs, first)
-    goal = jnp.square(tolerance) * size
+    goal = jnp.square(tolerance) * (size if reference is None else reference)
 
     def step(state: _State) -> _State:
         image = operator(state.direction)

@@ -21,7 +21,7 @@ STEADY_SWEEPS = 10
 DEAD_ENERGY = 0.3
 EMERGING_GROWTH = 1.1  # in one sweep. A spare component can creep up to a small fixed point.
 
-# Damping would hold the error's fall to its root in each sweep, so one that cuts the error to this share frees the next.
+# Damping would hold the error's fall to its root in each sweep, so one that cuts it to this share frees the next.
 FAST_FALL = 0.8
 
 RESOLVED_CERTAINTY = 0.5
