@@ -37,6 +37,13 @@ def test_recovers_the_matrix_and_its_rank_from_few_entries(rank, oversampling, c
     assert error(solution, problem) < 1e-9
 
 
+def test_damping_does_not_hold_back_a_run_whose_error_falls_fast():
+    problem = planted(0, SHAPE, 3, 4, 1e10)
+    solution = jc.complete(padded(problem), BOUND)
+    assert error(solution, problem) < 1e-12
+    assert solution.steps < 30  # damped throughout, it takes over 40
+
+
 @pytest.mark.parametrize("noise", [0.3, 0.05, 1e-7])
 def test_learns_the_rank_and_the_noise_and_stops(noise):
     problem = planted(0, SHAPE, 3, 4, 2, noise)
