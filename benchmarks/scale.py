@@ -1,4 +1,4 @@
-"""Time and peak memory of the default solver as the matrix grows. `--million` needs about 12 GiB."""
+"""Time and peak memory of the default solver as the matrix grows. `--million` needs about 8 GiB."""
 
 import argparse
 import json

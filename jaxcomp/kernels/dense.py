@@ -16,6 +16,9 @@ class DenseSide(Side):
     def spread(self, per_line: Array) -> Array:
         return per_line
 
+    def in_slots(self, own: Array) -> Array:
+        return self.as_chunked().in_slots(own)
+
     def collect(self, per_chunk: Array) -> Array:
         return per_chunk
 

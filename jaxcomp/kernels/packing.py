@@ -20,9 +20,8 @@ from jaxcomp.linalg.trees import is_traced
 
 AnyArray = Any  # NumPy where the values are known, JAX where they are traced
 
-# Matrix products beat the chunks from about a tenth observed, but message passing keeps a vector in
-# every slot, empty or not, and breaks even only here.
-DENSE_FRACTION = 1 / 3
+# Matrix products overtake the native chunks about here, as message passing keeps a vector in every slot, empty or not.
+DENSE_FRACTION = 1 / 2
 LARGE = 2**14  # chunks, from which padding costs more than compiling again
 
 

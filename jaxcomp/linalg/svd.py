@@ -66,6 +66,8 @@ def _lapack_svd(matrix: Array) -> SVD:
 def svd_of_product(left: Float[Array, "rows rank"], right: Float[Array, "cols rank"]) -> SVD:
     (q_left, r_left), (q_right, r_right) = thin.qr(left), thin.qr(right)
     u, s, vt = _lapack_svd(r_left @ r_right.mT)
+    if u.ndim == 2 and u.shape == vt.shape:
+        return SVD(thin.times(q_left, u), s, thin.times(q_right, vt.T).T)
     return SVD(q_left @ u, s, vt @ q_right.mT)
 
 
