@@ -69,7 +69,7 @@ def solve_damped(
     by_row, by_col = _inverse_blocks(pattern, u, v, damping)
     transposed = pattern.T
 
-    def best_b(a: Array, rhs_b: ArrayLike) -> Array:
+    def best_b(a: Array, rhs_b: Array | float) -> Array:
         return blocks.apply(by_col, rhs_b - transposed.normal(v, u, jnp.zeros_like(v), a)[0])
 
     def reduced(a: Array) -> Array:

@@ -38,10 +38,10 @@ def test_recovers_the_matrix_and_its_rank_from_few_entries(rank, oversampling, c
 
 
 def test_damping_does_not_hold_back_a_run_whose_error_falls_fast():
-    problem = planted(0, SHAPE, 3, 4, 1e10)
+    problem = planted(0, SHAPE, BOUND, 2.1, 1e10)
     solution = jc.complete(padded(problem), BOUND)
     assert error(solution, problem) < 1e-12
-    assert solution.steps < 30  # damped throughout, it takes over 40
+    assert solution.steps < 42  # damped throughout, it takes 58
 
 
 @pytest.mark.parametrize("noise", [0.3, 0.05, 1e-7])

@@ -221,7 +221,9 @@ def _read(solver: Solver, observed: Observations, state: Any) -> tuple[Iterate, 
 
 def _strongly_typed(leaf: ArrayLike, dtype: jnp.dtype) -> Array:
     array = jnp.asarray(leaf)
-    return array.astype(dtype if jax.typeof(array).weak_type and array.dtype.kind == "f" else array.dtype)
+    if not jax.typeof(array).weak_type:
+        return array
+    return array.astype(dtype if array.dtype.kind == "f" else array.dtype)
 
 
 def _is_finite(iterate: Iterate) -> Bool[Array, ""]:

@@ -22,7 +22,7 @@ from jaxcomp.linalg.svd import keep_leading
 from jaxcomp.linalg.trees import select
 from jaxcomp.low_rank import LowRank
 from jaxcomp.observations import Observations
-from jaxcomp.solvers import learning
+from jaxcomp.solvers import learning, starts
 from jaxcomp.solvers.base import Estimate, Solver
 
 # The reduced system is formed and factored up to this many unknowns. Tracks make it too
