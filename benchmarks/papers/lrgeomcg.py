@@ -8,7 +8,6 @@ from benchmarks import common
 from benchmarks.papers import trials
 from jaxcomp.experiments import sweep
 
-AS_PUBLISHED = {"start": "random", "powell": None}
 # (size, rank): mean steps at ρ = 3 from a random start
 TABLE_1 = {
     (1000, 40): 54.5,
@@ -39,7 +38,7 @@ def run(size, rank, **settings):
 def steps(options):
     figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
     table = common.Table("Size", "Rank", "Published steps", f"Ours ({options.trials} trials)", "Ratio")
-    solver = jc.LRGeomCG(tolerance=1e-12, **AS_PUBLISHED)
+    solver = jc.LRGeomCG(start="random", tolerance=1e-12)
     for (size, rank), published in TABLE_1.items():
         if options.quick and size * rank**2 > 2e6:
             continue
@@ -56,7 +55,7 @@ def noisy(options):
     size = 1000 if options.quick else 8000
     figure, axes = plt.subplots(figsize=(6, 4), layout="constrained")
     table = common.Table(f"ε (size {size})", "Steps (published)", "Error / ε (published)", "Residual / ε (published)")
-    results = run(size, 20, noise=list(TABLE_2), solver=jc.LRGeomCG(stagnation=1e-3, **AS_PUBLISHED), trials=1)
+    results = run(size, 20, noise=list(TABLE_2), solver=jc.LRGeomCG(start="random", stagnation=1e-3), trials=1)
     for noise, published in TABLE_2.items():
         (row,) = results.where(noise=noise)
         ours = row["steps"], f"{row['error'] / noise:.2f}", f"{row['residual'] / noise:.2f}"
