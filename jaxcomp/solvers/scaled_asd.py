@@ -1,10 +1,11 @@
 """ScaledASD: Tanner and Wei's scaled alternating steepest descent."""
 
-from typing import ClassVar
+from typing import ClassVar, Literal
 
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
+from jaxcomp import checks
 from jaxcomp.entries import Entries
 from jaxcomp.least_squares import line_step
 from jaxcomp.linalg.svd import divide_by_gram
@@ -15,14 +16,22 @@ from jaxcomp.solvers.base import Estimate, Solver
 
 
 class ScaledASD(Solver):
-    """An exact line search in each factor in turn, along its gradient scaled by the other's inverse Gram matrix."""
+    """An exact line search in each factor in turn, along its gradient scaled by the other's inverse Gram matrix.
+
+    Attributes:
+        start: "balanced", a spectral start on lines of equal norm; "spectral"; or "random".
+    """
 
     max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
+    start: Literal["balanced", "spectral", "random"] = eqx.field(default="balanced", static=True, kw_only=True)
 
     is_least_squares: ClassVar[bool] = True
 
+    def __check_init__(self) -> None:
+        checks.one_of("start", self.start, "balanced", "spectral", "random")
+
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> LowRank:
-        point = starts.first_point(observed, rank, key, start)
+        point = starts.first_point(observed, rank, key, start, self.start)
         return LowRank(point.left, point.right)
 
     def step(self, observed: Observations, state: LowRank) -> LowRank:
