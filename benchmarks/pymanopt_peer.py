@@ -16,7 +16,7 @@ class _Fitted(Exception):
 
 class _FixedRank(pymanopt.manifolds.FixedRankEmbedded):
     def transport(self, start, end, tangent):
-        """pymanopt's own forms the dense matrix, which takes ten times as long at 8000 × 8000."""
+        """pymanopt's own forms the dense matrix, which makes a solve over ten times as long at 8000 × 8000."""
         left, _, right = map(scipy.sparse.linalg.aslinearoperator, self.embedding(start, tangent))
         return self.projection(end, left @ right.T)
 

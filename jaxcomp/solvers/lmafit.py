@@ -1,11 +1,12 @@
 """LMaFit: Wen, Yin and Zhang's nonlinear successive over-relaxation."""
 
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxcomp import checks
 from jaxcomp.least_squares import SparsePlusLowRank
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import orthonormal
@@ -26,14 +27,22 @@ class State(NamedTuple):
 
 
 class LMaFit(Solver):
-    """Alternating least squares against the full matrix X + ω P_Ω(Y − X), with ω raised while that helps."""
+    """Alternating least squares against the full matrix X + ω P_Ω(Y − X), with ω raised while that helps.
+
+    Attributes:
+        start: "balanced", a spectral start on lines of equal norm; "spectral"; or "random".
+    """
 
     max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
+    start: Literal["balanced", "spectral", "random"] = eqx.field(default="balanced", static=True, kw_only=True)
 
     is_least_squares: ClassVar[bool] = True
 
+    def __check_init__(self) -> None:
+        checks.one_of("start", self.start, "balanced", "spectral", "random")
+
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
-        point = starts.first_point(observed, rank, key, start)
+        point = starts.first_point(observed, rank, key, start, self.start)
         # The method's first step from zero has ω = 1, and so lacks the spectral start's factor of 1 / p.
         matrix = LowRank(point.u, point.v * point.s[None] * (observed.fraction if start is None else 1))
         one = jnp.ones((), observed.dtype)
