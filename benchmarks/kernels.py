@@ -34,7 +34,7 @@ def kernels(name):
     problem, rank = common.case(name)
     observed = jc.Observations.from_entries(*problem[:3], problem.shape)
     u, v, count, size = problem.left / 100, problem.right, len(problem.rows), problem.shape[0]
-    stack = jax.jit(lambda: observed.ones().row_grams(v))()
+    stack = jax.jit(lambda o, v: o.ones().row_grams(v))(observed, v)
     prior = cavity.Prior(np.zeros(rank), np.eye(rank))
     own, crossing = (cavity.uniform_cavity(side, u, 1.0) for side in (observed.layout.rows, observed.layout.cols))
     row = 8 * rank
