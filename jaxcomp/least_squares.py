@@ -17,7 +17,7 @@ from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import add_scaled
 from jaxcomp.low_rank import Factored, LowRank
-from jaxcomp.normal_equations import Pair, as_tangent, guarded_grams, solve_damped, solve_penalized
+from jaxcomp.normal_equations import Pair, as_tangent, guarded_grams, row_inverses, solve_damped, solve_penalized
 from jaxcomp.weights import TwoSided
 
 __all__ = [
@@ -45,17 +45,6 @@ class SparsePlusLowRank(NamedTuple):
 
     def __matmul__(self, columns: Float[Array, "cols k"]) -> Float[Array, "rows k"]:
         return self.sparse @ columns + self.low_rank @ columns
-
-
-@full_precision
-def row_inverses(
-    observed: Entries, right: Float[Array, "cols rank"], ridge: ArrayLike = 0.0
-) -> Float[Array, "rows rank rank"]:
-    """(Σⱼ rightⱼ rightⱼᵀ + diag(ridge))⁻¹ for each row, summed over the row's observed columns.
-
-    A trace of ridge is always added, so that rows with too few entries stay finite.
-    """
-    return blocks.inverse(guarded_grams(observed, right, ridge))
 
 
 @full_precision

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxcomp.entries import Entries
 from jaxcomp.geometry import Tangent
 from jaxcomp.linalg import blocks, cg, thin
+from jaxcomp.linalg.precision import full_precision
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import add_scaled, vdot
@@ -35,6 +36,17 @@ def guarded_grams(pattern: Entries, right: Array, ridge: ArrayLike) -> Float[Arr
     return blocks.add_diagonal(grams, ridge + guard)
 
 
+@full_precision
+def row_inverses(
+    observed: Entries, right: Float[Array, "cols rank"], ridge: ArrayLike = 0.0
+) -> Float[Array, "rows rank rank"]:
+    """(Σⱼ rightⱼ rightⱼᵀ + diag(ridge))⁻¹ for each row, summed over the row's observed columns.
+
+    A trace of ridge is always added, so that rows with too few entries stay finite.
+    """
+    return blocks.inverse(guarded_grams(observed, right, ridge))
+
+
 def solve_penalized(
     pattern: Entries,
     u: Array,
@@ -46,7 +58,7 @@ def solve_penalized(
     max_steps: ArrayLike,
 ) -> Pair:
     """With any penalty added to the operator, by conjugate gradients preconditioned by each line's own block."""
-    by_row, by_col = _inverse_blocks(pattern, u, v, penalty_diagonal)
+    by_row, by_col = row_inverses(pattern, v, penalty_diagonal), row_inverses(pattern.T, u, penalty_diagonal)
     return cg.conjugate_gradient(
         lambda pair: add_scaled(pattern.normal(u, v, *pair), 1, penalty(pair)),
         rhs,
@@ -62,12 +74,12 @@ def solve_damped(
 ) -> Pair:
     """With a multiple of the identity added. Rows then couple only to columns, so the longer side is eliminated.
 
-    A step on what remains costs as much as one of `solve_penalized`, and does the work of two (Reid 1972).
+    A step on what remains costs as much as one of `solve_penalized`, and does the work of two.
     """
     if len(u) > len(v):
         return solve_damped(pattern.T, v, u, rhs[::-1], damping, tolerance, max_steps)[::-1]
-    by_row, by_col = _inverse_blocks(pattern, u, v, damping)
     transposed = pattern.T
+    by_row, by_col = row_inverses(pattern, v, damping), row_inverses(transposed, u, damping)
 
     def best_b(a: Array, rhs_b: Array | float) -> Array:
         return blocks.apply(by_col, rhs_b - transposed.normal(v, u, jnp.zeros_like(v), a)[0])
@@ -91,10 +103,6 @@ def solve_damped(
     return jax.lax.custom_linear_solve(
         lambda pair: add_scaled(pattern.normal(u, v, *pair), damping, pair), rhs, solve, symmetric=True
     )
-
-
-def _inverse_blocks(pattern: Entries, u: Array, v: Array, ridge: ArrayLike) -> tuple[Array, Array]:
-    return blocks.inverse(guarded_grams(pattern, v, ridge)), blocks.inverse(guarded_grams(pattern.T, u, ridge))
 
 
 def _without_gauge(u: Array, v: Array, pair: Pair) -> Pair:

@@ -48,9 +48,9 @@ class Side(eqx.Module):
     def grams(self, values: Slots, crossing: Float[Array, "crossing r"]) -> Float[Array, "lines r r"]:
         """Σⱼ valuesᵢⱼ crossingⱼ crossingⱼᵀ for each line i."""
 
+    @abc.abstractmethod
     def in_slots(self, own: Float[Array, "lines r"]) -> Float[Array, "chunks width r"]:
         """Gives each slot the row of its line."""
-        return jnp.broadcast_to(self.spread(own)[:, None], (*self.mask.shape, own.shape[1]))
 
     def transpose(self, values: Slots) -> Slots:
         """The other side's values in this side's slots."""

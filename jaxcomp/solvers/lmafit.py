@@ -1,6 +1,6 @@
 """LMaFit: Wen, Yin and Zhang's nonlinear successive over-relaxation."""
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -34,12 +34,12 @@ class LMaFit(Solver):
     """
 
     max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
-    start: Literal["balanced", "spectral", "random"] = eqx.field(default="balanced", static=True, kw_only=True)
+    start: starts.Kind = eqx.field(default="balanced", static=True, kw_only=True)
 
     is_least_squares: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        checks.one_of("start", self.start, "balanced", "spectral", "random")
+        checks.one_of("start", self.start, *starts.KINDS)
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
         point = starts.first_point(observed, rank, key, start, self.start)

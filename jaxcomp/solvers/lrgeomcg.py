@@ -1,6 +1,6 @@
 """LRGeomCG: Vandereycken (2013), "Low-rank matrix completion by Riemannian optimization"."""
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -55,7 +55,7 @@ class LRGeomCG(Solver):
     """
 
     max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
-    start: Literal["balanced", "spectral", "random"] = eqx.field(default="balanced", static=True, kw_only=True)
+    start: starts.Kind = eqx.field(default="balanced", static=True, kw_only=True)
     regularization: ArrayLike | None = eqx.field(default=None, kw_only=True)
     stagnation: ArrayLike | None = eqx.field(default=None, kw_only=True)
     homotopy: bool = eqx.field(default=False, static=True, kw_only=True)
@@ -64,7 +64,7 @@ class LRGeomCG(Solver):
     is_least_squares: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        checks.one_of("start", self.start, "balanced", "spectral", "random")
+        checks.one_of("start", self.start, *starts.KINDS)
         checks.in_range("powell", 0 if self.powell is None else self.powell)
         checks.in_range("regularization", 0 if self.regularization is None else self.regularization)
         checks.in_range("stagnation", 0 if self.stagnation is None else self.stagnation, 0, 1)

@@ -1,6 +1,6 @@
 """R2RILS: Bauch, Nadler and Zilber (2021), "Rank 2r iterative least squares"."""
 
-from typing import ClassVar, Literal, NamedTuple, get_args
+from typing import ClassVar, NamedTuple, get_args
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -54,7 +54,7 @@ class R2RILS(Solver):
     """
 
     max_steps: int = eqx.field(default=1000, static=True, kw_only=True)
-    start: Literal["balanced", "spectral", "random"] = eqx.field(default="balanced", static=True, kw_only=True)
+    start: starts.Kind = eqx.field(default="balanced", static=True, kw_only=True)
     scaling: Scaling = eqx.field(default="block-columns", static=True, kw_only=True)
     attenuate_after: int = eqx.field(default=40, static=True, kw_only=True)
     movement: ArrayLike | None = eqx.field(default=None, kw_only=True)
@@ -66,7 +66,7 @@ class R2RILS(Solver):
     can_unroll: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
-        checks.one_of("start", self.start, "balanced", "spectral", "random")
+        checks.one_of("start", self.start, *starts.KINDS)
         checks.one_of("scaling", self.scaling, *get_args(Scaling))
         checks.whole_number("attenuate_after", self.attenuate_after, least=0)
         checks.whole_number("max_inner_steps", 1 if self.max_inner_steps is None else self.max_inner_steps)

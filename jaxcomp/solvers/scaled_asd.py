@@ -1,6 +1,6 @@
 """ScaledASD: Tanner and Wei's scaled alternating steepest descent."""
 
-from typing import ClassVar, Literal
+from typing import ClassVar
 
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
@@ -23,12 +23,12 @@ class ScaledASD(Solver):
     """
 
     max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
-    start: Literal["balanced", "spectral", "random"] = eqx.field(default="balanced", static=True, kw_only=True)
+    start: starts.Kind = eqx.field(default="balanced", static=True, kw_only=True)
 
     is_least_squares: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        checks.one_of("start", self.start, "balanced", "spectral", "random")
+        checks.one_of("start", self.start, *starts.KINDS)
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> LowRank:
         point = starts.first_point(observed, rank, key, start, self.start)

@@ -1,6 +1,6 @@
 """ScaledGD: Tong, Ma and Chi's scaled gradient descent."""
 
-from typing import ClassVar, Literal, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -44,13 +44,13 @@ class ScaledGD(Solver):
     max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
     step_size: ArrayLike = eqx.field(default=0.5, kw_only=True)
     safeguard: bool = eqx.field(default=True, static=True, kw_only=True)
-    start: Literal["balanced", "spectral", "random"] = eqx.field(default="balanced", static=True, kw_only=True)
+    start: starts.Kind = eqx.field(default="balanced", static=True, kw_only=True)
 
     is_least_squares: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         checks.in_range("step_size", self.step_size)
-        checks.one_of("start", self.start, "balanced", "spectral", "random")
+        checks.one_of("start", self.start, *starts.KINDS)
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
         svd = starts.first_point(observed, rank, key, start, self.start)

@@ -1,5 +1,7 @@
 """First guesses."""
 
+from typing import Literal, get_args
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
@@ -9,6 +11,9 @@ from jaxcomp.least_squares import SparsePlusLowRank
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.svd import SVD, subspace_iteration, svd_of_product
 from jaxcomp.low_rank import LowRank
+
+Kind = Literal["balanced", "spectral", "random"]
+KINDS = get_args(Kind)
 
 # Extra columns, and passes over the entries, of a subspace iteration that has no warm start.
 SPARE_COLUMNS = 5
@@ -58,8 +63,8 @@ def _guess(observed: Entries, rank: int, key: PRNGKeyArray) -> Float[Array, "col
     return jax.random.normal(key, (observed.shape[1], min(rank + SPARE_COLUMNS, *observed.shape)), observed.dtype)
 
 
-def first_point(observed: Entries, rank: int, key: PRNGKeyArray, start: LowRank | None, kind: str = "spectral") -> SVD:
-    """The caller's start if there is one, and otherwise one of that kind: "spectral", "balanced" or "random"."""
+def first_point(observed: Entries, rank: int, key: PRNGKeyArray, start: LowRank | None, kind: Kind = "spectral") -> SVD:
+    """The caller's start if there is one, and otherwise one of that kind."""
     if start is not None:
         return start.svd()
     if kind == "random":
