@@ -25,11 +25,16 @@ if TYPE_CHECKING:
     from jaxcomp import weights as weights
     from jaxcomp.completion import complete as complete
     from jaxcomp.diagnosis.report import diagnose as diagnose
-    from jaxcomp.entries import Entries as Entries
-    from jaxcomp.low_rank import LowRank as LowRank
+    from jaxcomp.matrices.entries import Entries as Entries
+    from jaxcomp.matrices.low_rank import LowRank as LowRank
+    from jaxcomp.matrices.observations import Observations as Observations
     from jaxcomp.native.library import kernel_path as kernel_path
-    from jaxcomp.observations import Observations as Observations
-    from jaxcomp.solution import Solution as Solution
+    from jaxcomp.results.solution import Solution as Solution
+    from jaxcomp.results.status import ConvergenceWarning as ConvergenceWarning
+    from jaxcomp.results.status import Status as Status
+    from jaxcomp.results.status import UndeterminedWarning as UndeterminedWarning
+    from jaxcomp.results.storage import load as load
+    from jaxcomp.results.storage import save as save
     from jaxcomp.solvers.base import Estimate as Estimate
     from jaxcomp.solvers.base import Solver as Solver
     from jaxcomp.solvers.fpca import FPCA as FPCA
@@ -55,11 +60,6 @@ if TYPE_CHECKING:
     from jaxcomp.solvers.sirls import StructuredSIRLS as StructuredSIRLS
     from jaxcomp.solvers.stagewise_svp import StagewiseSVP as StagewiseSVP
     from jaxcomp.solvers.svp import SVP as SVP
-    from jaxcomp.status import ConvergenceWarning as ConvergenceWarning
-    from jaxcomp.status import Status as Status
-    from jaxcomp.status import UndeterminedWarning as UndeterminedWarning
-    from jaxcomp.storage import load as load
-    from jaxcomp.storage import save as save
     from jaxcomp.tables.imputing import impute as impute
 
 _SUBMODULES = [
@@ -76,15 +76,15 @@ _HOMES = {
     "diagnose": "diagnosis.report",
     "impute": "tables.imputing",
     "kernel_path": "native.library",
-    "load": "storage",
-    "save": "storage",
-    "Entries": "entries",
-    "LowRank": "low_rank",
-    "Observations": "observations",
-    "Solution": "solution",
-    "ConvergenceWarning": "status",
-    "Status": "status",
-    "UndeterminedWarning": "status",
+    "load": "results.storage",
+    "save": "results.storage",
+    "Entries": "matrices.entries",
+    "LowRank": "matrices.low_rank",
+    "Observations": "matrices.observations",
+    "Solution": "results.solution",
+    "ConvergenceWarning": "results.status",
+    "Status": "results.status",
+    "UndeterminedWarning": "results.status",
     "Estimate": "solvers.base",
     "Solver": "solvers.base",
     "GaussNewton": "solvers.gauss_newton",

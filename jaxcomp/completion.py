@@ -9,29 +9,29 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxcomp import feature_trial
 from jaxcomp.derivatives.implicit import with_implicit_derivative
 from jaxcomp.diagnosis.evidence import Evidence
 from jaxcomp.diagnosis.free_entries import with_slack
 from jaxcomp.diagnosis.pattern import Pattern
 from jaxcomp.diagnosis.span import spans_of
 from jaxcomp.diagnosis.warning_signs import doubts
-from jaxcomp.inputs import as_observations
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.trees import frozen, is_tracing
-from jaxcomp.low_rank import LowRank
+from jaxcomp.matrices.inputs import as_observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.matrices.side_information import Features, Groups, labels_of
 from jaxcomp.native.programs.interpreter import interpreted
-from jaxcomp.observations import Observations
+from jaxcomp.results.solution import Solution
+from jaxcomp.results.status import Status, UndeterminedWarning
 from jaxcomp.runtime import arguments, driver, eager, traced
 from jaxcomp.runtime.arguments import Derivative
 from jaxcomp.runtime.attempts import Attempts
-from jaxcomp.runtime.rank_search import FIRST_BOUND, learn_rank
-from jaxcomp.side_information import Features, Groups, labels_of
-from jaxcomp.solution import Solution
+from jaxcomp.selection import feature_trial
+from jaxcomp.selection.rank_search import FIRST_BOUND, learn_rank
 from jaxcomp.solvers.base import Solver
 from jaxcomp.solvers.gauss_newton import GaussNewton
 from jaxcomp.solvers.message_passing import MessagePassing
-from jaxcomp.status import Status, UndeterminedWarning
 from jaxcomp.support import checks
 from jaxcomp.support.tracing import is_traced
 

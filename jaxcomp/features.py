@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
-from jaxcomp.inputs import as_observations
+from jaxcomp.matrices.inputs import as_observations
 from jaxcomp.support import checks
 from jaxcomp.support.tracing import is_traced
 

@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxcomp.entries import Entries
 from jaxcomp.linalg import thin, trees
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import SVD
-from jaxcomp.low_rank import LowRank
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.support import shapes
 from jaxcomp.support.precision import full_precision
 

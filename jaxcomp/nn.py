@@ -12,12 +12,12 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcomp.completion import complete
 from jaxcomp.linalg.trees import zeros_of
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.matrices.side_information import as_groups
+from jaxcomp.results.solution import Solution
+from jaxcomp.results.status import Status
 from jaxcomp.runtime.arguments import Derivative
-from jaxcomp.side_information import as_groups
-from jaxcomp.solution import Solution
 from jaxcomp.solvers.base import Solver
-from jaxcomp.status import Status
 from jaxcomp.support import checks
 from jaxcomp.support.pickling import Extensible
 

@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float
 from jaxcomp.least_squares.normal_equations import Pair
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.linalg.trees import frozen
-from jaxcomp.low_rank import LowRank
+from jaxcomp.matrices.low_rank import LowRank
 
 
 class Chart(NamedTuple):

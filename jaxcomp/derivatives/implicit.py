@@ -7,12 +7,12 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcomp.derivatives.chart import chart_at
 from jaxcomp.derivatives.minimum import Problem, change_of_minimum
-from jaxcomp.entries import Entries
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.svd import divide_by_gram
 from jaxcomp.linalg.trees import frozen, when
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.runtime import driver
 from jaxcomp.runtime.driver import Run
 from jaxcomp.solvers.base import Solver

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcomp.derivatives.chart import Chart
-from jaxcomp.entries import Entries
 from jaxcomp.least_squares.normal_equations import Pair
 from jaxcomp.linalg import blocks
 from jaxcomp.linalg.cg import conjugate_gradient
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.trees import add_scaled, frozen
-from jaxcomp.low_rank import LowRank
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.solvers.base import Solver
 
 MAX_STEPS = 5000

@@ -10,8 +10,8 @@ from jaxcomp.diagnosis.rigidity import MOVES, Freedom
 from jaxcomp.diagnosis.span import Spans
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.sharded import on_host
-from jaxcomp.observations import Observations
-from jaxcomp.solution import Solution
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.results.solution import Solution
 
 EXACT_RESIDUAL = 1e-4
 PARTLY, MOSTLY, NEARLY, WHOLLY = 0.1, 0.5, 0.99, 1 - 1e-6  # explained by features

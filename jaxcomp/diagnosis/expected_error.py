@@ -4,7 +4,7 @@ import numpy as np
 
 from jaxcomp.diagnosis.jacobian import Jacobian
 from jaxcomp.diagnosis.pattern import Pattern
-from jaxcomp.posterior import Posterior
+from jaxcomp.results.posterior import Posterior
 
 # A few slow modes rule each draw, so small problems take the mean of several.
 MOST_DRAWS, STEPS_IN_DRAW = 4, 1000

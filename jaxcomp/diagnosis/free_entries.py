@@ -7,8 +7,8 @@ import numpy as np
 
 from jaxcomp.diagnosis.evidence import Evidence
 from jaxcomp.diagnosis.rigidity import Freedom, between_blocks, everywhere
-from jaxcomp.posterior import Slack
-from jaxcomp.solution import Solution
+from jaxcomp.results.posterior import Slack
+from jaxcomp.results.solution import Solution
 
 
 def with_slack(evidence: Evidence) -> Solution:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from jaxcomp.diagnosis.span import Spans
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.sharded import on_host
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.observations import Observations
 
 # A walk from row to column to row keeps a share near 4 / (entries per line) of a signal on a random
 # pattern, and nearly all of it across a bottleneck.

@@ -13,9 +13,9 @@ from jaxcomp.diagnosis.pattern import Pattern
 from jaxcomp.diagnosis.rigidity import Freedom
 from jaxcomp.diagnosis.span import spans_of
 from jaxcomp.diagnosis.warning_signs import name_lines
-from jaxcomp.inputs import as_features, as_observations, is_mask
-from jaxcomp.observations import Observations
-from jaxcomp.side_information import Features
+from jaxcomp.matrices.inputs import as_features, as_observations, is_mask
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.matrices.side_information import Features
 from jaxcomp.support import checks
 from jaxcomp.support.tracing import is_traced
 from jaxcomp.support.wording import counted

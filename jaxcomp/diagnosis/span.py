@@ -5,7 +5,7 @@ import functools
 import numpy as np
 import scipy.linalg
 
-from jaxcomp.side_information import Features
+from jaxcomp.matrices.side_information import Features
 
 
 class Span:

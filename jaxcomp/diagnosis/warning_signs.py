@@ -7,8 +7,8 @@ import numpy as np
 from jaxcomp.diagnosis import expected_error
 from jaxcomp.diagnosis.evidence import PARTLY, Evidence
 from jaxcomp.diagnosis.pattern import Lines, Pattern
-from jaxcomp.solution import Solution
-from jaxcomp.status import EXACT_FIT, ConvergenceWarning, Status, UndeterminedWarning
+from jaxcomp.results.solution import Solution
+from jaxcomp.results.status import EXACT_FIT, ConvergenceWarning, Status, UndeterminedWarning
 from jaxcomp.support import checks
 from jaxcomp.support.wording import listed
 

@@ -10,8 +10,8 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxcomp.completion import complete
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.support.lowered import waits_in_loops
 
 OVERSAMPLING = 5

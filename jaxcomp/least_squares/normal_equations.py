@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcomp.entries import Entries
 from jaxcomp.geometry import Tangent
 from jaxcomp.linalg import blocks, cg, thin
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import add_scaled, vdot
+from jaxcomp.matrices.entries import Entries
 from jaxcomp.support.precision import full_precision
 
 # (A, B) for the tangent vector A Vᵀ + U Bᵀ. The core is counted twice, and in return the normal

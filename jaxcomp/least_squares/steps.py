@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcomp.entries import Entries
 from jaxcomp.geometry import Tangent, embed, project
 from jaxcomp.least_squares.normal_equations import (
     Pair,
@@ -22,7 +21,8 @@ from jaxcomp.linalg.lsqr import lsqr
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import add_scaled
-from jaxcomp.low_rank import Factored, LowRank
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import Factored, LowRank
 from jaxcomp.support import checks, shapes
 from jaxcomp.support.precision import full_precision
 from jaxcomp.weights import TwoSided

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxcomp.inputs import as_features
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import is_tracing
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.inputs import as_features
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.results.solution import Solution
 from jaxcomp.runtime.attempts import Start
-from jaxcomp.solution import Solution
 from jaxcomp.solvers.base import Solver, checked
 from jaxcomp.support import checks
 from jaxcomp.support.keys import is_key

@@ -11,12 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxcomp.linalg.trees import select, when, zeros_of
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.results.status import Status
 from jaxcomp.runtime import driver
 from jaxcomp.runtime.driver import Run
 from jaxcomp.solvers.base import Solver
-from jaxcomp.status import Status
 
 Start = LowRank | Solver | None
 

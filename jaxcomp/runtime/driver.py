@@ -14,13 +14,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcomp.linalg import scalars, thin
 from jaxcomp.linalg.trees import select
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
-from jaxcomp.posterior import Posterior, in_place_of, of_fit
-from jaxcomp.solution import Solution
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.results.posterior import Posterior, in_place_of, of_fit
+from jaxcomp.results.solution import Solution
+from jaxcomp.results.status import Status
 from jaxcomp.solvers import starts, stopping
 from jaxcomp.solvers.base import Inference, Solver
-from jaxcomp.status import Status
 from jaxcomp.support.precision import full_precision
 
 RUNNING = -1

@@ -6,13 +6,13 @@ import time
 import numpy as np
 from jaxtyping import Array
 
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.results.solution import Solution
 from jaxcomp.runtime import driver
 from jaxcomp.runtime.attempts import Attempts, Stage
 from jaxcomp.runtime.compilation import Program, is_at_home
 from jaxcomp.runtime.driver import Run
 from jaxcomp.runtime.progress import Progress
-from jaxcomp.solution import Solution
 from jaxcomp.solvers.base import Solver
 from jaxcomp.support.precision import full_precision
 

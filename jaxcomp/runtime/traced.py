@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcomp.linalg.trees import when
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.runtime import driver
 from jaxcomp.runtime.attempts import Attempts, Stage
 from jaxcomp.runtime.driver import RUNNING, Run

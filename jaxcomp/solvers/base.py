@@ -6,11 +6,11 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxcomp.entries import Entries
 from jaxcomp.kernels.layout import Layout
-from jaxcomp.low_rank import Factored, LowRank
-from jaxcomp.observations import Observations
-from jaxcomp.posterior import Posterior
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import Factored, LowRank
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.results.posterior import Posterior
 from jaxcomp.support import checks
 from jaxcomp.support.pickling import Extensible
 

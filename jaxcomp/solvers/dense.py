@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcomp.linalg.scalars import divide, epsilon, norm, sqrt
 from jaxcomp.linalg.svd import SVD
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers.base import Solver
 from jaxcomp.support import checks
 

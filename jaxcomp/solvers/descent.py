@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxcomp.entries import Entries
 from jaxcomp.geometry import Tangent, inner
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.linalg.svd import SVD, keep_leading
 from jaxcomp.linalg.trees import select
-from jaxcomp.low_rank import LowRank
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.solvers import starts
 
 ARMIJO = 1e-4

@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 from jaxcomp.least_squares import SparsePlusLowRank
 from jaxcomp.linalg.scalars import epsilon, norm
 from jaxcomp.linalg.svd import SVD, keep_leading
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts, stopping, svp
 from jaxcomp.solvers.base import Estimate, Solver
 from jaxcomp.support import checks

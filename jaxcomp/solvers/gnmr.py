@@ -8,8 +8,8 @@ from jaxtyping import ArrayLike, PRNGKeyArray
 from jaxcomp.least_squares import minimum_norm_step
 from jaxcomp.linalg.scalars import sqrt
 from jaxcomp.linalg.svd import SVD
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts
 from jaxcomp.solvers.base import Estimate, Solver
 from jaxcomp.support import checks

@@ -16,8 +16,8 @@ from jaxcomp.least_squares.normal_equations import Pair, solve_penalized
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import add_scaled
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts
 from jaxcomp.solvers.base import Estimate, Solver
 from jaxcomp.support import checks

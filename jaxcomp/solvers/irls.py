@@ -11,8 +11,8 @@ from jaxcomp import weights
 from jaxcomp.linalg.cg import conjugate_gradient
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.svd import SVD, svd_of_matrix
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import dense
 from jaxcomp.solvers.base import Estimate, Solver
 from jaxcomp.support import checks

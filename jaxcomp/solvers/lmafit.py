@@ -10,8 +10,8 @@ from jaxcomp.least_squares import SparsePlusLowRank
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import orthonormal
 from jaxcomp.linalg.trees import select, when
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts
 from jaxcomp.solvers.base import Estimate
 

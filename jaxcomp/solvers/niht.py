@@ -8,8 +8,8 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxcomp.least_squares import SparsePlusLowRank, line_step
 from jaxcomp.linalg.svd import SVD
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts, svp
 from jaxcomp.solvers.base import Estimate, Solver
 from jaxcomp.support import checks

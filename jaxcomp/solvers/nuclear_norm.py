@@ -8,8 +8,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from jaxcomp.linalg.scalars import divide, norm
 from jaxcomp.linalg.svd import SVD, svd_of_matrix
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import dense, starts
 from jaxcomp.solvers.base import Estimate, Solver
 from jaxcomp.support import checks

@@ -6,15 +6,15 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
-from jaxcomp.entries import Entries
 from jaxcomp.least_squares import line_step
 from jaxcomp.linalg import blocks
 from jaxcomp.linalg.backtracking import backtrack
 from jaxcomp.linalg.cg import conjugate_gradient
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.svd import svd_of_product
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import descent, starts
 from jaxcomp.solvers.base import Estimate, Solver
 

@@ -1,6 +1,6 @@
 """For the methods that step on the shorter side's factor, and fit the longer one to it."""
 
-from jaxcomp.entries import Entries
+from jaxcomp.matrices.entries import Entries
 
 
 def is_tall(observed: Entries) -> bool:

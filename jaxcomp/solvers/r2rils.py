@@ -10,8 +10,8 @@ from jaxcomp.least_squares import minimum_norm_step
 from jaxcomp.least_squares.steps import Scaling
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.linalg.svd import SVD
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts
 from jaxcomp.solvers.base import Estimate
 from jaxcomp.support import checks

@@ -17,8 +17,8 @@ from jaxcomp.linalg.backtracking import backtrack
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.linalg.svd import SVD, keep_leading, svd_of_matrix, svd_of_product
 from jaxcomp.linalg.trees import when
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import descent, starts, stopping
 from jaxcomp.solvers.base import Estimate, Solver
 from jaxcomp.support import checks

@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 from jaxcomp.least_squares import line_step
 from jaxcomp.linalg.svd import keep_leading
 from jaxcomp.linalg.trees import when
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import descent, starts, stopping
 from jaxcomp.solvers.base import Estimate, Solver
 from jaxcomp.solvers.lrgeomcg import LRGeomCG

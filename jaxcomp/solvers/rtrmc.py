@@ -14,15 +14,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
-from jaxcomp.entries import Entries
 from jaxcomp.least_squares import fit_rows, row_inverses
 from jaxcomp.linalg import blocks
 from jaxcomp.linalg.scalars import divide, epsilon, norm
 from jaxcomp.linalg.svd import orthonormal
 from jaxcomp.linalg.trees import select
 from jaxcomp.linalg.trust_region import truncated_cg
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import descent, starts
 from jaxcomp.solvers.base import Estimate
 from jaxcomp.solvers.orientation import as_wide, is_tall

@@ -5,11 +5,11 @@ from typing import ClassVar
 import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxcomp.entries import Entries
 from jaxcomp.least_squares import line_step
 from jaxcomp.linalg.svd import divide_by_gram
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts
 from jaxcomp.solvers.base import Estimate
 

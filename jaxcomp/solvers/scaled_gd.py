@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxcomp.linalg.scalars import sqrt
 from jaxcomp.linalg.svd import divide_by_gram
 from jaxcomp.linalg.trees import select
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts
 from jaxcomp.solvers.base import Estimate
 from jaxcomp.support import checks

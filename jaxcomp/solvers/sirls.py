@@ -10,8 +10,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcomp import weights
 from jaxcomp.linalg.svd import SVD, keep_leading
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import dense, starts
 from jaxcomp.solvers.base import Estimate, Solver
 from jaxcomp.support import checks

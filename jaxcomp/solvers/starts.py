@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from jaxcomp.entries import Entries
 from jaxcomp.least_squares import SparsePlusLowRank
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.svd import SVD, subspace_iteration, svd_of_product
-from jaxcomp.low_rank import LowRank
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.solvers.base import Solver
 from jaxcomp.support import checks
 

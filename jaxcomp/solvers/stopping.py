@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcomp.entries import Entries
 from jaxcomp.linalg.scalars import epsilon
+from jaxcomp.matrices.entries import Entries
 from jaxcomp.solvers.base import Solver
 
 # Relative residuals, in units of the dtype's epsilon.

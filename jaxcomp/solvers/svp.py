@@ -12,8 +12,8 @@ from jaxcomp.linalg.backtracking import backtrack
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.svd import SVD, keep_leading
 from jaxcomp.linalg.trees import select
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts
 from jaxcomp.solvers.base import Estimate, Solver
 from jaxcomp.support import checks

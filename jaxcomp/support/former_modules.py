@@ -12,6 +12,14 @@ MOVED = {
     "jaxcomp.experiments.summary": "jaxcomp.experiments.report.summary",
     "jaxcomp.freedom": "jaxcomp.diagnosis.rigidity",
     "jaxcomp.patterns": "jaxcomp.diagnosis.pattern",
+    **{
+        f"jaxcomp.{name}": f"jaxcomp.{folder}.{name}"
+        for folder, names in (
+            ("matrices", "entries inputs low_rank observations side_information"),
+            ("results", "posterior ranking solution status storage"),
+        )
+        for name in names.split()
+    },
 }
 
 

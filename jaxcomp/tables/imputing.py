@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxcomp.status import UndeterminedWarning
+from jaxcomp.results.status import UndeterminedWarning
 from jaxcomp.support.wording import counted
 from jaxcomp.tables import choices, filler, markers
 from jaxcomp.tables import report as reporting

@@ -7,9 +7,9 @@ import jax
 import numpy as np
 
 from jaxcomp.completion import complete
-from jaxcomp.observations import Observations
-from jaxcomp.solution import Solution
-from jaxcomp.status import UndeterminedWarning
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.results.solution import Solution
+from jaxcomp.results.status import UndeterminedWarning
 from jaxcomp.tables.gaussian import VARIANCE_FLOOR
 
 

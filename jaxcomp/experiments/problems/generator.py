@@ -15,8 +15,8 @@ from jaxcomp.experiments.problems.grid import grid
 from jaxcomp.experiments.problems.near_pairs import near_pairs
 from jaxcomp.experiments.problems.points import Point
 from jaxcomp.linalg import scalars
-from jaxcomp.low_rank import Factored, LowRank
-from jaxcomp.observations import Observations, of_distinct_entries
+from jaxcomp.matrices.low_rank import Factored, LowRank
+from jaxcomp.matrices.observations import Observations, of_distinct_entries
 from jaxcomp.support.precision import full_precision
 
 

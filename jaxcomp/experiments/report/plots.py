@@ -14,7 +14,7 @@ from jaxcomp.experiments.report.groups import Columns
 from jaxcomp.experiments.report.results import Results
 
 if TYPE_CHECKING:
-    from jaxcomp.solution import Solution
+    from jaxcomp.results.solution import Solution
 
 Source = Results | str | os.PathLike[str]
 

@@ -11,8 +11,8 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxcomp.experiments.problems.generator import Kind, Numbers, as_key, draw, relative_error
 from jaxcomp.linalg.trees import Tree, select
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.runtime import driver
 from jaxcomp.solvers.base import Solver
 from jaxcomp.support.precision import full_precision

@@ -16,7 +16,7 @@ from jaxcomp.experiments.sweeps import solver_labels
 from jaxcomp.experiments.sweeps.dispatch import Finished
 from jaxcomp.experiments.sweeps.journal import Journal
 from jaxcomp.experiments.sweeps.plan import Job
-from jaxcomp.status import Status
+from jaxcomp.results.status import Status
 
 
 class Recorder:

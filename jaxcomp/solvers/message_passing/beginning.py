@@ -5,13 +5,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcomp.entries import Entries
 from jaxcomp.kernels.cavity import uniform_cavity
 from jaxcomp.kernels.side import Side
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
-from jaxcomp.low_rank import LowRank
-from jaxcomp.side_information import Features, are_derived
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.side_information import Features, are_derived
 from jaxcomp.solvers.message_passing import levels, regression
 from jaxcomp.solvers.message_passing.beliefs import Belief, Beliefs
 from jaxcomp.solvers.message_passing.outliers import Screen

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcomp.entries import Entries
 from jaxcomp.kernels.cavity import Cavity, HalfSweep, Prior, half_sweep
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.side import Side, Slots
@@ -20,9 +19,10 @@ from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import svd_of_matrix
 from jaxcomp.linalg.trees import frozen, when
-from jaxcomp.low_rank import LowRank
-from jaxcomp.posterior import Factor
-from jaxcomp.side_information import Features
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.side_information import Features
+from jaxcomp.results.posterior import Factor
 from jaxcomp.solvers.message_passing import levels, noise, outliers, priors, regression
 from jaxcomp.solvers.message_passing.levels import Levels
 from jaxcomp.solvers.message_passing.noise import LeaveOneOut

@@ -12,14 +12,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jaxcomp.entries import Entries
 from jaxcomp.kernels.cavity import Cavity
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.bicgstab import bicgstab
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.linalg.trees import add_scaled, frozen, select, vdot, when
-from jaxcomp.posterior import Mixture
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.results.posterior import Mixture
 from jaxcomp.solvers.message_passing import beliefs as propagation
 from jaxcomp.solvers.message_passing.beliefs import Belief, Beliefs
 from jaxcomp.solvers.message_passing.damping import Damping

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcomp.entries import Entries
 from jaxcomp.geometry import Tangent, retract
 from jaxcomp.least_squares import tangent_step
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import SVD, keep_leading
 from jaxcomp.linalg.trees import Tree, select
+from jaxcomp.matrices.entries import Entries
 from jaxcomp.native.programs.interpreter import interpreted
-from jaxcomp.status import EXACT_FIT
+from jaxcomp.results.status import EXACT_FIT
 
 # The damping is caution × residual^1.5, relative to the normal operator. It must vanish with the
 # residual: a line with only `rank` entries can have a nearly singular block, and would never be fitted.

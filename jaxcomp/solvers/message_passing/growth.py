@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcomp.entries import Entries
 from jaxcomp.kernels.cavity import Cavity, HalfSweep, Prior, half_sweep
 from jaxcomp.kernels.chunked import ChunkedSide, take
 from jaxcomp.kernels.layout import Layout
@@ -19,7 +18,8 @@ from jaxcomp.kernels.side import Slots
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.trees import select
-from jaxcomp.low_rank import LowRank
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.solvers.message_passing import clustering, damping, noise, outliers, priors, waves
 from jaxcomp.solvers.message_passing.beliefs import balancing
 from jaxcomp.solvers.message_passing.noise import LeaveOneOut

@@ -4,14 +4,14 @@ import jax.numpy as jnp
 from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Bool, Float
 
-from jaxcomp.entries import Entries
 from jaxcomp.kernels.cavity import Prior
 from jaxcomp.kernels.side import Side
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.linalg.trees import select
-from jaxcomp.posterior import Factor, Forecast, LineNoise, Lines, Mixture, Posterior
-from jaxcomp.side_information import Features, are_given
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.side_information import Features, are_given
+from jaxcomp.results.posterior import Factor, Forecast, LineNoise, Lines, Mixture, Posterior
 from jaxcomp.solvers.message_passing import priors, regression
 from jaxcomp.solvers.message_passing.beliefs import Belief, Beliefs
 

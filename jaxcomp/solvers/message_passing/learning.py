@@ -5,12 +5,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcomp.entries import Entries
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.linalg.trees import when
-from jaxcomp.low_rank import LowRank
-from jaxcomp.side_information import are_derived
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.side_information import are_derived
 from jaxcomp.solvers.message_passing import beginning, damping, screening
 from jaxcomp.solvers.message_passing import beliefs as propagation
 from jaxcomp.solvers.message_passing.beliefs import Beliefs

@@ -4,11 +4,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcomp.entries import Entries
 from jaxcomp.kernels.side import Side, Slots
 from jaxcomp.linalg.scalars import divide
-from jaxcomp.low_rank import LowRank
-from jaxcomp.posterior import Lines, regress
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.results.posterior import Lines, regress
 from jaxcomp.solvers.message_passing import priors
 from jaxcomp.solvers.message_passing.beliefs import Beliefs
 from jaxcomp.solvers.message_passing.outliers import Screen

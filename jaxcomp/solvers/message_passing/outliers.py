@@ -10,14 +10,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcomp.entries import Entries
 from jaxcomp.kernels.cavity import HalfSweep
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.side import Slots
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.trees import when
-from jaxcomp.posterior import Mixture
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.results.posterior import Mixture
 from jaxcomp.solvers.message_passing.noise import LeaveOneOut
 
 FIRST_MIXTURE = 0.05, 10.0  # the width over the square of a typical value

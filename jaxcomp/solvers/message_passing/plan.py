@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcomp.entries import Entries
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import divide
-from jaxcomp.side_information import MOSTLY_NOISE, are_derived
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.side_information import MOSTLY_NOISE, are_derived
 from jaxcomp.solvers.message_passing import learning
 from jaxcomp.solvers.message_passing.exact_fit import Fit
 from jaxcomp.solvers.message_passing.learning import Learning

@@ -18,8 +18,8 @@ from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import svd_of_matrix
 from jaxcomp.linalg.trees import when
-from jaxcomp.posterior import Factor, Forecast
-from jaxcomp.side_information import Features
+from jaxcomp.matrices.side_information import Features
+from jaxcomp.results.posterior import Factor, Forecast
 from jaxcomp.solvers.message_passing import priors
 
 FIRST_SHARE = 0.1  # of the prior's variance, that each group is expected to explain

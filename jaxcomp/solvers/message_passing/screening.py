@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcomp.entries import Entries
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.side import Side, Slots
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.trees import frozen, when
-from jaxcomp.posterior import Lines
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.results.posterior import Lines
 from jaxcomp.solvers.message_passing import lost_lines
 from jaxcomp.solvers.message_passing.beliefs import Beliefs
 from jaxcomp.solvers.message_passing.levels import Levels

@@ -11,12 +11,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcomp.entries import Entries
 from jaxcomp.least_squares.normal_equations import Pair
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.trees import add_scaled, frozen, select, vdot, when
-from jaxcomp.low_rank import LowRank
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.native.programs.interpreter import interpreted
 from jaxcomp.solvers.message_passing import exact_fit, learning
 from jaxcomp.solvers.message_passing.exact_fit import Fit

@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxcomp.entries import Entries
 from jaxcomp.least_squares import SparsePlusLowRank
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import frozen, select, when
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.results.status import Status
 from jaxcomp.solvers import starts
 from jaxcomp.solvers.base import Estimate, Inference, Solver
 from jaxcomp.solvers.message_passing import (
@@ -29,7 +30,6 @@ from jaxcomp.solvers.message_passing import (
 from jaxcomp.solvers.message_passing import plan as planning
 from jaxcomp.solvers.message_passing.outliers import Screen
 from jaxcomp.solvers.message_passing.plan import Plan
-from jaxcomp.status import Status
 from jaxcomp.support.tracing import is_traced
 
 MAX_INNER_STEPS = 300

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 
 from jaxcomp.kernels.layout import Layout
-from jaxcomp.observations import Observations
-from jaxcomp.side_information import as_groups
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.matrices.side_information import as_groups
 from jaxcomp.support import checks, labels
 from jaxcomp.support.labels import Labels
 from jaxcomp.support.tracing import is_traced, namespace

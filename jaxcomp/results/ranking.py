@@ -10,7 +10,7 @@ from jaxtyping import Array, Float, Int
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.packing import positions
 from jaxcomp.linalg.trees import frozen
-from jaxcomp.low_rank import LowRank
+from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.support.precision import full_precision
 
 BLOCK_CELLS = 1 << 20

@@ -9,7 +9,7 @@ import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcomp as jc
-from jaxcomp import ranking
+from jaxcomp.results import ranking
 
 SHAPE = 23, 37
 

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcomp.entries import Entries
 from jaxcomp.kernels.cavity import Prior
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.side import Slots
@@ -16,8 +15,9 @@ from jaxcomp.linalg import blocks
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import divide_by_gram
 from jaxcomp.linalg.trees import select
-from jaxcomp.low_rank import LowRank
-from jaxcomp.side_information import Units
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.side_information import Units
 from jaxcomp.support.pickling import Extensible
 from jaxcomp.support.precision import full_precision
 

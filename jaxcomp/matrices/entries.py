@@ -9,8 +9,8 @@ from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.side import Slots
 from jaxcomp.linalg import scalars, thin
-from jaxcomp.low_rank import Factored, LowRank
-from jaxcomp.side_information import Features
+from jaxcomp.matrices.low_rank import Factored, LowRank
+from jaxcomp.matrices.side_information import Features
 from jaxcomp.support import shapes
 from jaxcomp.support.precision import full_precision
 

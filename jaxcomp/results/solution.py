@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcomp.inputs import as_new_rows, as_positions
 from jaxcomp.linalg.scalars import divide, epsilon
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
-from jaxcomp.posterior import Posterior, of_fit
-from jaxcomp.ranking import largest
-from jaxcomp.side_information import for_new_rows
-from jaxcomp.status import EXACT_FIT, Status
+from jaxcomp.matrices.inputs import as_new_rows, as_positions
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.matrices.side_information import for_new_rows
+from jaxcomp.results.posterior import Posterior, of_fit
+from jaxcomp.results.ranking import largest
+from jaxcomp.results.status import EXACT_FIT, Status
 from jaxcomp.support import checks, labels
 from jaxcomp.support.labels import Labels
 from jaxcomp.support.pickling import Extensible

@@ -10,10 +10,10 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcomp.entries import Entries
 from jaxcomp.kernels import packing
 from jaxcomp.kernels.packing import convert
 from jaxcomp.kernels.sharded import beside, on_host
+from jaxcomp.matrices.entries import Entries
 from jaxcomp.support import checks, labels
 from jaxcomp.support.labels import Labels
 from jaxcomp.support.pickling import Extensible

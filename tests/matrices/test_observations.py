@@ -7,7 +7,7 @@ from jax.experimental import sparse as jax_sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcomp as jc
-from jaxcomp.inputs import as_observations
+from jaxcomp.matrices.inputs import as_observations
 
 from_entries, from_dense = jc.Observations.from_entries, jc.Observations.from_dense
 nan, inf = np.nan, np.inf

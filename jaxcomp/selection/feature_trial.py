@@ -13,9 +13,9 @@ import scipy.sparse
 from jaxcomp.diagnosis.pattern import Pattern
 from jaxcomp.features import of_positions
 from jaxcomp.kernels.packing import DENSE_FRACTION
-from jaxcomp.observations import Observations
-from jaxcomp.side_information import MOSTLY_NOISE, Groups
-from jaxcomp.solution import Solution
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.matrices.side_information import MOSTLY_NOISE, Groups
+from jaxcomp.results.solution import Solution
 
 HELD_OUT = 0.2
 LEAST_ENTRIES = 3000  # With fewer, the gain of 2% that is usual would be lost in the scatter of those held out.

@@ -17,10 +17,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcomp.kernels.cavity import Prior
-from jaxcomp.low_rank import LowRank
-from jaxcomp.posterior import Factor, Forecast, LineNoise, Mixture, Posterior, Slack
-from jaxcomp.side_information import Units
-from jaxcomp.solution import Solution
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.side_information import Units
+from jaxcomp.results.posterior import Factor, Forecast, LineNoise, Mixture, Posterior, Slack
+from jaxcomp.results.solution import Solution
 from jaxcomp.support import atomic, checks
 from jaxcomp.support.tracing import is_traced
 

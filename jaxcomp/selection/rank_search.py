@@ -8,12 +8,12 @@ import jax
 import numpy as np
 
 from jaxcomp.kernels.cavity import Prior
-from jaxcomp.low_rank import LowRank
-from jaxcomp.observations import Observations
-from jaxcomp.posterior import Factor
-from jaxcomp.side_information import are_derived
-from jaxcomp.solution import Solution
-from jaxcomp.status import EXACT_FIT, ConvergenceWarning
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.matrices.side_information import are_derived
+from jaxcomp.results.posterior import Factor
+from jaxcomp.results.solution import Solution
+from jaxcomp.results.status import EXACT_FIT, ConvergenceWarning
 
 # Each bound is compiled anew, so they are few, and a sweep costs the square of the bound, so they start low.
 FIRST_BOUND = 12

@@ -1,0 +1,1 @@
+"""The matrices that callers pass: factored, sparse, observed, and their features."""

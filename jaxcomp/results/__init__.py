@@ -1,0 +1,1 @@
+"""What a solve returns, what can be asked of it, and how it is stored."""
