@@ -15,7 +15,7 @@ from jaxcomp.sklearn import LowRankImputer
 from tests.releases.surface import surface
 
 SWEEP = (
-    "sweep --shape 24 20 --rank 2 --oversampling 2.5,3.5 --noise 0,0.01 "
+    "sweep --shape 24 20 --rank 2 --oversampling 2.5,3.5 --noise 0,0.01 --outliers 0,0.05 "
     "--solver message-passing,scaled-gd:step_size=0.4 --max-steps 150 --determined --no-progress --out sweep.csv"
 )
 
@@ -36,6 +36,10 @@ def answers(thing):
         if thing.noise is not None:
             intervals = [each.interval(*np.indices(each.matrix.shape)) for each in (thing, extended)]
             found |= {"noise": thing.noise, "interval": intervals[0], "extended interval": intervals[1]}
+            found["outlier probability"] = thing.outlier_probability(0, np.arange(3), thing.at(0, 0) + np.arange(3))
+            if thing._posterior.forecast is not None:
+                newcomers = thing.extend(np.full_like(rows, np.nan), features=holed(8, (2, 3), 1))
+                found |= {"forecast": newcomers.todense(), "forecast interval": newcomers.interval([0, 1], [2, 3])}
         return found
     if isinstance(thing, LowRankImputer):
         rows = holed(9, (3, thing.n_features_in_), 0.1)
@@ -62,7 +66,11 @@ def record(folder):
 
     blocks = holed(1, (16, 12), 0.1, 0.95)
     blocks[:8, 6:] = blocks[8:, :6] = np.nan
+    spoilt, uneven = holed(4, (40, 30), 0.01), holed(5, (40, 30), np.geomspace(0.02, 1, 40)[:, None])
+    spoilt += 20 * (np.random.RandomState(6).rand(40, 30) < 0.05)
     fits = {
+        "outliers": jc.complete(spoilt, 2),
+        "features": jc.complete(uneven, 2, row_features=holed(5, (40, 3), 0.3, 0.95)),
         "default": jc.complete(holed(0, (16, 12), 0.1), 3),
         "disconnected": jc.complete(blocks, 2),
         "exact": jc.complete(holed(0, (16, 12), 0), 3),
