@@ -9,7 +9,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxcomp.derivatives.implicit import with_implicit_derivative
+from jaxcomp.derivatives.implicit import implicit_outcome
 from jaxcomp.diagnosis.evidence import Evidence
 from jaxcomp.diagnosis.free_entries import with_slack
 from jaxcomp.diagnosis.pattern import Pattern
@@ -21,7 +21,6 @@ from jaxcomp.matrices.inputs import as_observations
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.matrices.side_information import Features, Groups, labels_of
-from jaxcomp.native.programs.interpreter import interpreted
 from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import Status, UndeterminedWarning
 from jaxcomp.runtime import arguments, driver, eager, traced
@@ -33,6 +32,7 @@ from jaxcomp.solvers.base import Solver
 from jaxcomp.solvers.gauss_newton import GaussNewton
 from jaxcomp.solvers.message_passing import MessagePassing
 from jaxcomp.support import checks
+from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced
 
 
@@ -154,15 +154,15 @@ def _solve(
 
 
 @eqx.filter_jit
-@interpreted
+@full_precision
 def _solve_traced(
     attempts: Attempts, observed: Observations, weighted: Observations, weights: Array | None, derivative: Derivative
 ) -> Solution:
     weighted, scale = driver.normalize(weighted)
     attempts, solver = attempts.for_unit_values(scale), attempts.solver
     if derivative == "unrolled":
-        run = traced.unroll(attempts, weighted)
+        run = driver.outcome(solver, weighted, traced.unroll(attempts, weighted))
     else:
         plain = dataclasses.replace(observed, slots=observed.slots / scale)
-        run = with_implicit_derivative(solver, plain, weights, traced.run(*frozen((attempts, weighted))))
-    return driver.conclude(driver.outcome(solver, weighted, run), scale, solver.max_steps)
+        run = implicit_outcome(solver, plain, weighted, weights, traced.run(*frozen((attempts, weighted))))
+    return driver.conclude(run, scale, solver.max_steps)

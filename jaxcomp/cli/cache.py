@@ -9,7 +9,7 @@ import platformdirs
 
 VARIABLE = "JAXCOMP_CACHE"
 MOST_BYTES = 200e6
-PARTS = JAX, STAGES = "jaxcomp-xla", "jaxcomp-stages"  # names that nothing of the user's has, since they get pruned
+OWN = "jaxcomp-xla"  # a name that nothing of the user's has, since it gets pruned
 
 
 @contextlib.contextmanager
@@ -19,20 +19,16 @@ def caching() -> Iterator[None]:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     import jax
 
-    from jaxcomp.runtime import disk_cache
-
     if (folder := _folder()) is None:
         yield
         return
-    settings = {"jax_compilation_cache_dir": str(folder / JAX), "jax_persistent_cache_min_compile_time_secs": 0}
+    settings = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0}
     before = {name: getattr(jax.config, name) for name in settings}
     try:
         for name in settings if before["jax_compilation_cache_dir"] is None else ():
             jax.config.update(name, settings[name])
-        disk_cache.folder = folder / STAGES
         yield
     finally:
-        disk_cache.folder = None
         for name, value in before.items():
             jax.config.update(name, value)
         _prune(folder)
@@ -41,7 +37,7 @@ def caching() -> Iterator[None]:
 def _prune(folder: Path) -> None:
     """Removes the oldest files beyond the limit."""
     with contextlib.suppress(OSError):  # another command may be at it too
-        files = {file: file.stat() for part in PARTS for file in (folder / part).iterdir()}
+        files = {file: file.stat() for file in folder.iterdir()}
         total = 0
         for file in sorted(files, key=lambda file: -files[file].st_mtime):
             if (total := total + files[file].st_size) > MOST_BYTES:
@@ -52,10 +48,9 @@ def _folder() -> Path | None:
     chosen = os.environ.get(VARIABLE)
     if chosen == "0":
         return None
-    folder = Path(chosen) if chosen else platformdirs.user_cache_path("jaxcomp")
+    folder = (Path(chosen) if chosen else platformdirs.user_cache_path("jaxcomp")) / OWN
     try:
-        for part in PARTS:
-            (folder / part).mkdir(mode=0o700, parents=True, exist_ok=True)  # what lies there gets run
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # what lies there gets run
     except OSError:
         return None
-    return folder if os.access(folder / JAX, os.W_OK) else None
+    return folder if os.access(folder, os.W_OK) else None

@@ -18,14 +18,13 @@ def demo(seed: Annotated[int, typer.Option(min=0, help="Picks the random matrix 
 
     jax.config.update("jax_enable_x64", True)
     import jaxcomp as jc
-    from jaxcomp.runtime.compilation import Program
+    from jaxcomp.runtime.compilation import Compiled
 
     def draw(bits: jax.Array) -> jc.experiments.Problem:
         key = jax.random.key(bits)
         return jc.experiments.random_problem(key, SHAPE, RANK, oversampling=OVERSAMPLING, condition=CONDITION)
 
-    # As a program it comes from the cache without being traced.
-    problem = Program(draw, runs_once=True)(np.uint32(seed % 2**32))
+    problem = Compiled(draw, runs_once=True)(jax.device_put(np.uint32(seed % 2**32)))
     print(f"Kernels  {jc.kernel_path()}")
     count, cells = len(problem.values), SHAPE[0] * SHAPE[1]
     print(f"Matrix   {SHAPE[0]} x {SHAPE[1]}, rank {RANK}, condition number {CONDITION}")

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcomp.derivatives.chart import chart_at
+from jaxcomp.derivatives.fixed_point import at_fixed_point
 from jaxcomp.derivatives.minimum import Problem, change_of_minimum
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.svd import divide_by_gram
@@ -20,23 +21,26 @@ from jaxcomp.support.precision import full_precision
 
 
 @full_precision
-def with_implicit_derivative(solver: Solver, observed: Observations, weights: Array | None, run: Run) -> Run:
-    """The same run. It must itself have been computed from frozen inputs."""
-    problem, best = Problem(observed, weights), run.best
-    state = solver._at_limit(observed, run.state, run.status)
-    inference = solver._infer(observed, state)
+def implicit_outcome(solver: Solver, observed: Entries, weighted: Observations, weights: Array | None, run: Run) -> Run:
+    """The `driver.outcome` of a run that was computed from frozen inputs, and from `weighted`."""
+    problem, best, point = Problem(observed, weights), run.best, None
+    if (limit := solver._limit(weighted, run.state, run.status)) is not None:
+        point = at_fixed_point(*limit)
+    inference = solver._infer(weighted, run.state, point)
     if inference is None:
         matrix = _at_minimum(solver, problem, best.matrix, driver.resolution(run), None)
     else:
-        is_fit, believed = driver.is_fit(run, inference), inference.posterior
+        believed = inference.posterior
         matrix = _following(best.matrix, LowRank(believed.u.mean, believed.v.mean))
-        trusted = Problem(Entries(inference.trusted, inference.trusted.rows.keep(observed.slots)), None)
-        matrix = _at_minimum(solver, trusted, matrix, driver.resolution(run), is_fit)
+        if (is_fit := driver.is_fit(run, inference)) is not None:
+            trusted = Problem(Entries(inference.trusted, inference.trusted.rows.keep(observed.slots)), weights)
+            matrix = _at_minimum(solver, trusted, matrix, driver.resolution(run), is_fit)
         best = best._replace(noise=_moving_with(sqrt(believed.noise_variance), best.noise))
 
     misfit = observed.residual(matrix)
     residual = sqrt(divide(problem.weigh(misfit).inner(misfit), problem.weigh(observed).inner(observed)))
-    return run._replace(state=state, best=best._replace(matrix=matrix, residual=_moving_with(residual, best.residual)))
+    best = best._replace(matrix=matrix, residual=_moving_with(residual, best.residual))
+    return driver.outcome(solver, weighted, run._replace(best=best), inference)
 
 
 def _moving_with(source: Array, value: Array | None) -> Array:
@@ -67,7 +71,7 @@ def _at_minimum_jvp(primals: tuple, changes: tuple) -> tuple[LowRank, LowRank]:
     if is_fit is None:
         return matrix, as_minimum(None)
     given = eqx.combine(changes[2], jax.tree.map(jnp.zeros_like, matrix))
-    return matrix, given if changes[1].observed.slots is None else when(is_fit, as_minimum, given)
+    return matrix, given if not jax.tree.leaves(changes[1]) else when(is_fit, as_minimum, given)
 
 
 @eqx.filter_jit

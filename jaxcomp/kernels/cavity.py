@@ -1,4 +1,4 @@
-"""Half a sweep of Gaussian belief propagation: every line of one side, given the crossing lines."""
+"""Half an iteration of Gaussian belief propagation: every line of one side, given the crossing lines."""
 
 import dataclasses
 import functools
@@ -35,12 +35,22 @@ class Prior(NamedTuple):
     root: Float[Array, "r r"]
 
 
+class Sites(NamedTuple):
+    """Each entry as a Gaussian measurement of the matrix."""
+
+    values: Slots
+    precision: Array  # one number for all entries, or one in each slot
+
+    def transposed(self, layout: Layout) -> "Sites":
+        return Sites(*(layout.transpose(part) if part.ndim else part for part in self))
+
+
 class HalfSweep(NamedTuple):
     mean: Float[Array, "lines r"]
     covariance: Float[Array, "lines r r"]
     cavity: Cavity
-    error: Slots  # of predicting each entry from all the others
-    precision: Slots  # the inverse of what that error's variance is believed to be
+    error: Slots  # the site's value less its prediction from all the other entries
+    variance: Slots  # of that prediction
 
 
 def uniform_cavity(side: Side, mean: Float[Array, "lines r"], variance: Array) -> Cavity:
@@ -49,24 +59,18 @@ def uniform_cavity(side: Side, mean: Float[Array, "lines r"], variance: Array) -
 
 
 def half_sweep(
-    layout: Layout,
-    values: Slots,
-    crossing: Cavity,
-    own: Cavity,
-    prior: Prior,
-    noise_variance: ArrayLike,
-    damping: ArrayLike,
-    trust: ArrayLike = 1.0,
+    layout: Layout, sites: Sites, crossing: Cavity, own: Cavity, prior: tuple[Array, Array], damping: ArrayLike
 ) -> HalfSweep:
-    """Bayesian linear regression of each row's values on the columns' cavity means.
+    """Bayesian linear regression of each row's sites on the columns' cavity means.
 
-    The new cavities keep the share `damping` of the rows' `own` old ones. `trust`, one number or one in each slot,
-    multiplies an entry's precision. Derivatives hold the damping fixed, and the components that the prior pins.
+    `prior` is a mean, for all rows or for each, and a covariance. Components without variance stay at the mean. The
+    new cavities keep the share `damping` of the rows' `own` old ones. Derivatives hold both of these fixed.
     """
-    side, scalars = layout.rows, (noise_variance, jax.lax.stop_gradient(damping), trust)
-    numbers = *crossing, *own, *prior, *(jnp.asarray(x, values.dtype) for x in scalars)
+    side, values = layout.rows, sites.values
+    scalars = (jnp.asarray(x, values.dtype) for x in (sites.precision, jax.lax.stop_gradient(damping)))
+    numbers = *crossing, *own, *prior, *scalars
     if isinstance(side, ShardedSide):
-        takes = *[SPLIT] * 6, *[WHOLE] * 4, SPLIT if numbers[-1].ndim else WHOLE
+        takes = *[SPLIT] * 6, WHOLE, WHOLE, SPLIT if numbers[6].ndim else WHOLE, WHOLE
         return _named(
             *side.locally(_on_a_device, takes, (WHOLE, WHOLE, *[SPLIT] * 4), layout.cols.mask, values, *numbers)
         )
@@ -75,14 +79,14 @@ def half_sweep(
 
 def _on_a_device(side: ChunkedSide, crossing_mask: Array, values: Slots, *numbers: Array) -> tuple[Array, ...]:
     """A line's entries lie on several devices, so its sums are taken first, and across them."""
-    mean, variance, _, _, prior_mean, _, noise_variance, _, trust = numbers
+    mean, variance, _, _, prior_mean, _, site_precision, _ = numbers
     # As if each entry had a crossing line of its own.
     by_slot, regressors = dataclasses.replace(side, crossing=side.twin), mean.reshape(-1, mean.shape[-1])
-    precision = side.keep(trust / (noise_variance + side.cross(variance)))
+    precision = side.keep(site_precision / (1 + site_precision * side.cross(variance)))
     sums = by_slot.grams(precision, regressors), by_slot.times(precision * values, regressors)
-    gram, pull = jax.lax.psum(sums, AXIS)
-    pull -= blocks.apply(gram, jnp.broadcast_to(prior_mean, pull.shape))
-    return _by_kernel(side, crossing_mask, values, *numbers, gram, pull)
+    gram, information = jax.lax.psum(sums, AXIS)
+    information -= blocks.apply(gram, jnp.broadcast_to(prior_mean, information.shape))
+    return _by_kernel(side, crossing_mask, values, *numbers, gram, information)
 
 
 def _by_kernel(side: Side, crossing_mask: Array, values: Slots, *numbers: Array) -> tuple[Array, ...]:
@@ -99,7 +103,7 @@ def _by_kernel(side: Side, crossing_mask: Array, values: Slots, *numbers: Array)
     is_dense, lines, rank, slots = isinstance(side, DenseSide), side.lines, len(numbers[5]), values.shape
     shapes = (lines, rank), (lines, rank, rank), (*slots, rank), slots, slots, slots
     work = 2 * max(rank, 8) ** 2 * (values.size + 2 * lines * rank)
-    pullback = None if numbers[9:] else functools.partial(pull_back, same_side, 2 * work)
+    pullback = None if numbers[8:] else functools.partial(pull_back, same_side, 2 * work)
     kernel = Kernel("half_sweep", definition, shapes, rank, work, ((7, 2), (8, 3)), indices=4, pullback=pullback)
     return tuple(kernel(chunked.mask, chunked.line, chunked.twin, crossing_mask, values, *numbers))
 
@@ -110,21 +114,19 @@ def _named(mean: Array, covariance: Array, cavity_mean: Array, cavity_variance: 
 
 def _half_sweep(side: Side, values: Slots, *numbers: Array) -> tuple[Array, ...]:
     """The definition of `native/cpp/cavity.h`. The numbers may end with the lines' sums."""
-    crossing, old, prior = Cavity(*numbers[:2]), Cavity(*numbers[2:4]), Prior(*numbers[4:6])
-    noise_variance, damping, trust = numbers[6:9]
-    regressors = stored(side.cross(crossing.mean))
-    variance = noise_variance + side.cross(crossing.variance)
-    precision = stored(side.keep(trust / variance))
+    crossing, old = Cavity(*numbers[:2]), Cavity(*numbers[2:4])
+    prior_mean, prior_covariance, site_precision, damping, *sums = numbers[4:]
+    regressors, variance = stored(side.cross(crossing.mean)), side.cross(crossing.variance)
+    precision = stored(side.keep(site_precision / (1 + site_precision * variance)))
 
-    expected = jnp.broadcast_to(prior.mean, (side.lines, len(prior.root)))
-    if numbers[9:]:
-        gram, pull = numbers[9:]
+    expected, root = jnp.broadcast_to(prior_mean, (side.lines, len(prior_covariance))), blocks.root(prior_covariance)
+    if sums:
+        gram, information = sums
     else:
         gram = side.collect(chunk_gram(precision, regressors))
-        pull = side.collect(chunk_sum(precision * values, regressors)) - blocks.apply(gram, expected)
-    whitened = blocks.add_diagonal(prior.root.T @ gram @ prior.root, 1)
-    covariance = prior.root @ blocks.inverse(whitened) @ prior.root.T
-    mean = expected + blocks.apply(covariance, pull)
+        information = side.collect(chunk_sum(precision * values, regressors)) - blocks.apply(gram, expected)
+    covariance = root @ blocks.inverse(blocks.add_diagonal(root.T @ gram @ root, 1)) @ root.T
+    mean = expected + blocks.apply(covariance, information)
 
     # Leaving one entry out is a rank-one downdate (Sherman-Morrison).
     own_mean = side.spread(mean)[:, None]
@@ -138,4 +140,4 @@ def _half_sweep(side: Side, values: Slots, *numbers: Array) -> tuple[Array, ...]
     new = Cavity(own_mean - gain * (precision * error)[..., None], added)
     new = add_scaled(new, damping, add_scaled(old, -1, new))
     cavity = jnp.where(side.mask[..., None], new.mean, 0), side.keep(new.variance)
-    return mean, covariance, *cavity, error, side.keep(1 / (variance + added))
+    return mean, covariance, *cavity, error, side.keep(variance + added)

@@ -1,4 +1,4 @@
-"""Half a sweep in reverse mode, at twice its cost. Names that begin with `d_` are cotangents.
+"""Half an iteration in reverse mode, at twice its cost. Names that begin with `d_` are cotangents.
 
 Automatic differentiation would keep a matrix for each chunk and pass through each line's Cholesky factor. Given the
 line's mean and covariance, neither is needed.
@@ -19,49 +19,36 @@ def pull_back(
     same_side: Callable[..., Side], work: int, inputs: Sequence[Array], results: Sequence[Array], pulls: Sequence[Array]
 ) -> tuple[Array | None, ...]:
     """The `Kernel.pullback` of `cavity.half_sweep`."""
-    *indices, values, crossing_mean, crossing_variance, _, _, prior_mean, root, noise_variance, damping, trust = inputs
+    *indices, values, crossing_mean, crossing_variance, _, _, prior_mean, prior_covariance, site, damping = inputs
     mean, covariance = results[:2]
 
     def definition(mask: Array, line: Array, twin: Array, _: Array, *numbers: Array) -> tuple[Array, ...]:
         return _pull_back(same_side(mask, line, twin), twin, *numbers)
 
     shapes = values, crossing_mean, crossing_variance, values, mean, covariance, results[2], values
-    kernel = Kernel(
-        "pull_half_sweep", definition, tuple(x.shape for x in shapes), len(root), work, ((14, 6), (15, 7)), indices=4
-    )
-    numbers = values, crossing_mean, crossing_variance, noise_variance, damping, trust, mean, covariance
-    d_values, d_mean, d_variance, d_trust, d_information, d_precision, *d_old = kernel(*indices, *numbers, *pulls)
+    rank, reused = mean.shape[1], ((13, 6), (14, 7))
+    kernel = Kernel("pull_half_sweep", definition, tuple(x.shape for x in shapes), rank, work, reused, indices=4)
+    numbers = values, crossing_mean, crossing_variance, site, damping, mean, covariance
+    d_values, d_mean, d_variance, d_site, d_information, d_precision, *d_old = kernel(*indices, *numbers, *pulls)
 
-    # The prior enters through its precision, which is the inverse of root rootᵀ where that is not zero.
-    is_free = jnp.any(root != 0, 1)
-    precision = blocks.inverse(blocks.add_diagonal(root @ root.T, ~is_free)) * is_free[None]
+    # The prior enters through its precision.
+    precision = blocks.precision(prior_covariance)
     moved = thin.inner(d_information, jnp.atleast_2d(prior_mean) - mean)
-    d_root = -precision @ (2 * thin.total(d_precision) + moved + moved.T) @ precision @ root
-    d_prior = (d_information if prior_mean.ndim > 1 else thin.total(d_information)) @ precision, d_root
-    d_trust = d_trust if trust.ndim else thin.total(d_trust).sum()
-    return (
-        *[None] * 4,
-        d_values,
-        d_mean,
-        d_variance,
-        *d_old,
-        *d_prior,
-        thin.total(d_variance).sum(),
-        0 * damping,
-        d_trust,
-    )
+    d_covariance = -precision @ (thin.total(d_precision) + (moved + moved.T) / 2) @ precision
+    d_prior = (d_information if prior_mean.ndim > 1 else thin.total(d_information)) @ precision, d_covariance
+    d_site = d_site if site.ndim else thin.dot(d_site)
+    return *[None] * 4, d_values, d_mean, d_variance, *d_old, *d_prior, d_site, 0 * damping
 
 
 def _pull_back(side: Side, twin: Array, values: Array, *numbers: Array) -> tuple[Array, ...]:
     """The definition of `native/cpp/cavity_pullback.h`."""
-    crossing_mean, crossing_variance, noise_variance, damping, trust, mean, covariance = numbers[:7]
-    d_mean, d_covariance = numbers[7:9]
-    d_cavity = jnp.where(side.mask[..., None], numbers[9], 0)
-    d_cavity_variance, d_error, d_left_out = map(side.keep, numbers[10:])
+    crossing_mean, crossing_variance, site, damping, mean, covariance, d_mean, d_covariance = numbers[:8]
+    d_cavity = jnp.where(side.mask[..., None], numbers[8], 0)
+    d_cavity_variance, d_error, d_variance = map(side.keep, numbers[9:])
 
     regressors = jnp.where(side.mask[..., None], side.cross(crossing_mean), 0)
-    variance = noise_variance + side.cross(crossing_variance)
-    precision, own_mean = side.keep(trust / variance), side.spread(mean)[:, None]
+    share = side.keep(1 / (1 + site * side.cross(crossing_variance)))
+    precision, own_mean = site * share, side.spread(mean)[:, None]
     gain = regressors @ side.spread(covariance)
     explained, residual = jnp.maximum(slot_dot(gain, regressors), 0), values - slot_dot(own_mean, regressors)
     least = epsilon(values) ** 0.75
@@ -69,7 +56,7 @@ def _pull_back(side: Side, twin: Array, values: Array, *numbers: Array) -> tuple
     error, added = residual / unexplained, explained / unexplained
 
     # Back through leaving each entry out.
-    d_new, d_variance = (1 - damping) * d_cavity, -d_left_out / (variance + added) ** 2
+    d_new = (1 - damping) * d_cavity
     d_added, along = (1 - damping) * d_cavity_variance + d_variance, slot_dot(d_new, gain)
     d_residual = (d_error - precision * along) / unexplained
     d_unexplained = -(d_residual * error + d_added * added / unexplained) * (unexplained > least)
@@ -94,6 +81,6 @@ def _pull_back(side: Side, twin: Array, values: Array, *numbers: Array) -> tuple
         )
 
     d_crossing_mean = to_crossing(jnp.where(side.mask[..., None], d_regressors, 0), crossing_mean)
-    d_crossing_variance = to_crossing(d_variance - d_precision * precision / variance, crossing_variance)
-    d_trust, d_old = side.keep(d_precision / variance), (damping * d_cavity, damping * d_cavity_variance)
-    return d_values, d_crossing_mean, d_crossing_variance, d_trust, d_information, d_gram, *d_old
+    d_crossing_variance = to_crossing(d_variance - d_precision * precision**2, crossing_variance)
+    d_site, d_old = d_precision * share**2, (damping * d_cavity, damping * d_cavity_variance)
+    return d_values, d_crossing_mean, d_crossing_variance, d_site, d_information, d_gram, *d_old

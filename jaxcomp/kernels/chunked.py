@@ -13,13 +13,14 @@ from jaxtyping import Array, Int
 
 from jaxcomp.kernels.fusion import pieces, stored
 from jaxcomp.kernels.side import Side, Slots, chunk_gram, chunk_sum, slot_dot
-from jaxcomp.native.kernel import MAX_RANK, Kernel
-from jaxcomp.native.primitive import Definition
+from jaxcomp.native.kernel import MAX_RANK, Definition, Kernel
+
+# Indexing without the handling of bounds, which would keep XLA from fusing it.
+IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def take(array: Array, index: Array) -> Array:
-    """`array[index]` without the bounds handling, which would keep XLA from fusing it."""
-    return jnp.asarray(array).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    return jnp.asarray(array).at[index].get(**IN_BOUNDS)
 
 
 class ChunkedSide(Side):
@@ -44,6 +45,11 @@ class ChunkedSide(Side):
     def transpose(self, values: Slots) -> Slots:
         kernel = Kernel("transpose", _transpose, (self.mask.shape,), 1, 8 * self.mask.size, indices=3)
         return kernel(self.mask, self.line, self.twin, values)[0]
+
+    def sums(self, values: Slots) -> Array:
+        definition = functools.partial(_sums, self.lines)
+        kernel = Kernel("line_sums", definition, ((self.lines,),), 1, self.mask.size, indices=3)
+        return kernel(self.mask, self.line, self.crossing, values)[0]
 
     def sample(self, own: Array, crossing: Array) -> Slots:
         def of(k: slice) -> Slots:
@@ -87,6 +93,10 @@ def _in_slots(mask: Array, line: Array, index: Array, own: Array) -> tuple[Array
 
 def _transpose(mask: Array, line: Array, twin: Array, values: Slots) -> tuple[Slots]:
     return (jnp.where(mask, _cross(twin, values), 0),)
+
+
+def _sums(lines: int, mask: Array, line: Array, index: Array, values: Slots) -> tuple[Array]:
+    return (_collect(lines, line, jnp.where(mask, values, 0).sum(1)),)
 
 
 def _sample(mask: Array, line: Array, index: Array, own: Array, crossing: Array) -> tuple[Slots]:

@@ -25,6 +25,9 @@ class DenseSide(Side):
     def cross(self, per_slot: Array) -> Array:
         return jnp.swapaxes(per_slot, 0, 1)
 
+    def sums(self, values: Slots) -> Array:
+        return self.keep(values) @ jnp.ones(values.shape[1], values.dtype)
+
     def sample(self, own: Array, crossing: Array) -> Slots:
         return self.keep(own @ crossing.T)
 

@@ -41,6 +41,9 @@ class ShardedSide(ChunkedSide):
     def transpose(self, values: Slots) -> Slots:
         return self._on_each(ChunkedSide.transpose, (SPLIT,), SPLIT, values)
 
+    def sums(self, values: Slots) -> Array:
+        return self._on_each(ChunkedSide.sums, (SPLIT,), WHOLE, values)
+
     def sample(self, own: Array, crossing: Array) -> Slots:
         return self._on_each(ChunkedSide.sample, (WHOLE, WHOLE), SPLIT, own, crossing)
 

@@ -37,6 +37,10 @@ class Side(eqx.Module):
         """Moves per-entry data from the other side's slots to this side's. Empty slots get anything."""
 
     @abc.abstractmethod
+    def sums(self, values: Slots) -> Float[Array, " lines"]:
+        """Σⱼ valuesᵢⱼ for each line i."""
+
+    @abc.abstractmethod
     def sample(self, own: Float[Array, "lines r"], crossing: Float[Array, "crossing r"]) -> Slots:
         """The entries of `own @ crossing.T`."""
 
@@ -68,10 +72,6 @@ class Side(eqx.Module):
     def restrict(self, kept: Bool[Array, "chunks width"]) -> "Side":
         mask = self.mask & kept
         return dataclasses.replace(self, mask=mask, degrees=self.collect(mask.sum(1, dtype=jnp.int32)))
-
-    def sums(self, values: Array) -> Array:
-        """Σⱼ valuesᵢⱼ for each line i."""
-        return self.collect(self.keep(values).sum(1))
 
 
 def slot_dot(first: Array, second: Float[Array, "chunks width r"]) -> Slots:

@@ -1,11 +1,13 @@
 """Stacks of small symmetric positive definite matrices, one for each row or column."""
 
+import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.native.kernel import Kernel
+from jaxcomp.support.precision import full_precision
 
 
 def add_diagonal(blocks: Float[Array, "... r r"], diagonal: ArrayLike) -> Float[Array, "... r r"]:
@@ -18,7 +20,13 @@ def cholesky(blocks: Float[Array, "... r r"]) -> Float[Array, "... r r"]:
     """Lower Cholesky factors. The diagonal is raised by its rounding error, which could make it fail."""
     size = blocks.shape[-1]
     inflation = 1 + 4 * size**0.5 * epsilon(blocks) * jnp.eye(size, dtype=blocks.dtype)
-    return jnp.linalg.cholesky(blocks * jnp.broadcast_to(inflation, blocks.shape))
+    return jax.lax.linalg.cholesky(blocks * jnp.broadcast_to(inflation, blocks.shape))
+
+
+def root(covariance: Float[Array, "r r"]) -> Float[Array, "r r"]:
+    """The Cholesky factor of a covariance in which some components may be fixed. Their rows are zero."""
+    is_fixed = jnp.diagonal(covariance) == 0
+    return jnp.where(is_fixed[:, None], 0, cholesky(add_diagonal(covariance, is_fixed)))
 
 
 def inverse_root(blocks: Float[Array, "... r r"]) -> Float[Array, "... r r"]:
@@ -27,15 +35,29 @@ def inverse_root(blocks: Float[Array, "... r r"]) -> Float[Array, "... r r"]:
     return solve_triangular(cholesky(blocks), identity, lower=True)
 
 
+@jax.custom_jvp
 def inverse(blocks: Float[Array, "... r r"]) -> Float[Array, "... r r"]:
     rank = blocks.shape[-1]
     kernel = Kernel("invert_blocks", _inverse, (blocks.shape,), rank, 2 * max(rank, 8) * blocks.size, ((0, 0),))
     return kernel(blocks)[0]
 
 
+@inverse.defjvp
+@full_precision
+def _inverse_jvp(blocks: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    found = inverse(blocks[0])
+    return found, -found @ ((changes[0] + changes[0].mT) / 2) @ found
+
+
 def _inverse(blocks: Array) -> tuple[Array]:
-    root = inverse_root(blocks)
-    return (root.mT @ root,)
+    factor = inverse_root(blocks)
+    return (factor.mT @ factor,)
+
+
+def precision(covariance: Float[Array, "r r"]) -> Float[Array, "r r"]:
+    """The inverse of a covariance, which is zero in the components that are fixed."""
+    is_fixed = jnp.diagonal(covariance) == 0
+    return jnp.where(is_fixed[None], 0, inverse(add_diagonal(covariance, is_fixed)))
 
 
 def apply(blocks: Float[Array, "lines r r"], vectors: Float[Array, "lines r"]) -> Float[Array, "lines r"]:

@@ -14,7 +14,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import divide, epsilon
+from jaxcomp.native.kernel import Kernel
 from jaxcomp.support.precision import full_precision
+
+MOST_JACOBI = 48  # rows of a square matrix. On larger ones LAPACK is many times faster than the native kernel.
 
 
 class SVD(NamedTuple):
@@ -48,6 +51,13 @@ def keep_leading(svd: SVD, count: ArrayLike) -> SVD:
     return SVD(svd.u * kept[None], svd.s * kept, svd.vt * kept[:, None])
 
 
+def _svd(matrix: Array) -> SVD:
+    size = matrix.shape[-1]
+    if matrix.shape != (size, size) or size > MOST_JACOBI:
+        return _lapack_svd(matrix)
+    return SVD(*Kernel("svd", _lapack_svd, (matrix.shape, (size,), matrix.shape), 1, 20 * size**3, splits=False)(matrix))
+
+
 def _lapack_svd(matrix: Array) -> SVD:
     """On a CPU a batch is taken one matrix at a time.
 
@@ -65,7 +75,7 @@ def _lapack_svd(matrix: Array) -> SVD:
 @full_precision
 def svd_of_product(left: Float[Array, "rows rank"], right: Float[Array, "cols rank"]) -> SVD:
     (q_left, r_left), (q_right, r_right) = thin.qr(left), thin.qr(right)
-    u, s, vt = _lapack_svd(r_left @ r_right.mT)
+    u, s, vt = _svd(r_left @ r_right.mT)
     if u.ndim == 2 and u.shape == vt.shape:
         return SVD(thin.times(q_left, u), s, thin.times(q_right, vt.T).T)
     return SVD(q_left @ u, s, vt @ q_right.mT)
@@ -83,7 +93,7 @@ def _svd_of_product_jvp(factors: tuple[Array, Array], tangents: tuple[Array, Arr
 
 @jax.custom_jvp
 def svd_of_matrix(matrix: Float[Array, "rows cols"]) -> SVD:
-    return _lapack_svd(matrix)
+    return _svd(matrix)
 
 
 @svd_of_matrix.defjvp

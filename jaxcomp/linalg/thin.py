@@ -13,9 +13,9 @@ RUNS = 16
 WORK_IN_RUN = 200_000
 
 
-def dot(first: Array, second: Array) -> Float[Array, ""]:
-    """The inner product of two arrays of one shape."""
-    return Kernel("dot", _dot, ((),), 1, first.size, splits=False)(first, second)[0]
+def dot(*factors: Array) -> Float[Array, ""]:
+    """The sum of the product of arrays of one shape. Of two it is their inner product, and of one its sum."""
+    return Kernel("dot", _dot, ((),), 1, factors[0].size, splits=False)(*factors)[0]
 
 
 def total(terms: Float[Array, "count *shape"]) -> Float[Array, "*shape"]:
@@ -51,9 +51,10 @@ def qr(matrix: Float[Array, "... rows cols"]) -> tuple[Array, Array]:
     return q, r
 
 
-def _dot(first: Array, second: Array) -> tuple[Array]:
+def _dot(*factors: Array) -> tuple[Array]:
+    *leading, last = factors
     # Not `vdot`, whose flattening would gather a sharded array.
-    return (jnp.tensordot(first, second, first.ndim),)
+    return (jnp.tensordot(functools.reduce(jnp.multiply, leading), last, last.ndim) if leading else last.sum(),)
 
 
 def _total(terms: Array) -> tuple[Array]:

@@ -1,7 +1,7 @@
 """The data: which entries of a matrix are known, and their values."""
 
 import dataclasses
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -31,6 +31,15 @@ class Listing(Extensible):
     columns: Labels | None = eqx.field(default=None, static=True)  # if the values came as a data frame
 
 
+class Measurements(NamedTuple):
+    """How the entries were measured, where the caller has named a likelihood or given weights. All are in slots."""
+
+    likelihood: Any
+    values: Array
+    guess: Array  # at the matrix, from each value alone
+    weights: Array | None
+
+
 class Observations(Entries, Extensible):
     """The observed entries of a matrix. Build them with `from_entries` or `from_dense`.
 
@@ -40,6 +49,7 @@ class Observations(Entries, Extensible):
     listing: Listing
     valid: Bool[Array, ""]
     scale: Float[Array, ""] | None = None  # what the driver divided the values by, for options that have units
+    measurements: Measurements | None = None  # `complete` sets them, for a solver that takes a likelihood
 
     @classmethod
     def from_entries(

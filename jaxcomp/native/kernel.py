@@ -1,33 +1,30 @@
-"""A JAX primitive for a function that has a definition in JAX and a faster twin in C++.
+"""A JAX primitive for a function that has a definition in JAX and a faster implementation in C++.
 
-Only lowering for a CPU picks the twin. Other devices, exported functions and arrays that the compiler partitions
+Only lowering for a CPU picks the C++. Other devices, exported functions and arrays that the compiler partitions
 all use the definition. So do derivatives, except the first in reverse mode of a kernel that has a pullback.
+
+The primitive has two parameters: the `function`, and the number of `batch_axes` that `vmap` has put in front.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.interpreters import ad
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
-from jaxcomp.native import library, primitive
-from jaxcomp.native.primitive import (
-    Definition,
-    attributes,
-    by_definition,
-    for_each,
-    is_whole,
-    merged,
-    summed_over_sharers,
-)
+from jaxcomp.native import library
+from jaxcomp.support.precision import full_precision
 
 MAX_RANK = 256  # the widest row that the C++ takes
 
 Shape = tuple[int, ...]
+Definition = Callable[..., Sequence[Array]]
 Pullback = Callable[[Sequence[Array], Sequence[Array], Sequence[Array]], Sequence[Any]]
 
 
@@ -55,17 +52,17 @@ class Kernel:
     indices: int = 0
     pullback: Pullback | None = dataclasses.field(default=None, compare=False, repr=False)
 
-    has_twin: ClassVar[bool] = True
+    is_native: ClassVar[bool] = True
 
     def __call__(self, *inputs: Any) -> Sequence[Array]:
         inputs = tuple(map(jnp.asarray, inputs))
-        if not library.is_loaded() or not self._takes(inputs):
+        if not (library.is_loaded() or self.pullback) or not self._takes(inputs):
             return self.definition(*inputs)
         return _primitive.bind(*inputs, function=self, batch_axes=0)
 
     def _takes(self, inputs: Sequence[Array]) -> bool:
         kinds = {x.dtype.name for x in inputs[self.indices :]}
-        is_usual = kinds in ({"float32"}, {"float64"}) and all(x.size and is_whole(x) for x in inputs)
+        is_usual = kinds in ({"float32"}, {"float64"}) and all(x.size and _is_whole(x) for x in inputs)
         return is_usual and self.rank <= MAX_RANK
 
 
@@ -75,7 +72,7 @@ class _Linearized(Kernel):
 
     places: tuple[int, ...] = ()
 
-    has_twin: ClassVar[bool] = False
+    is_native: ClassVar[bool] = False
 
     @classmethod
     def of(cls, kernel: Kernel, count: int, places: tuple[int, ...]) -> "_Linearized":
@@ -94,25 +91,71 @@ class _Linearized(Kernel):
         return [pulled[i] for i in self.places]
 
 
+def _is_whole(array: Array) -> bool:
+    """Whether the array's type says nothing of a mesh, which the primitive would not pass on."""
+    kind = jax.typeof(array)
+    varying = kind.mat.varying if hasattr(kind, "mat") else kind.vma  # type: ignore[attr-defined]
+    return not varying and not any(kind.sharding.spec)
+
+
 def _results(*inputs: Any, function: Kernel, batch_axes: int) -> list[Any]:
-    batch = np.broadcast_shapes(*(x.shape[:batch_axes] for x in inputs))
+    batch = jnp.broadcast_shapes(*(x.shape[:batch_axes] for x in inputs))
     dtype = next(x.dtype for x in inputs if x.dtype.kind == "f")
     return [jax.core.ShapedArray(batch + shape, dtype) for shape in function.shapes]
 
 
-def _lower_twin(context: Any, *inputs: Any, function: Kernel, batch_axes: int) -> Any:
+@functools.partial(jax.jit, static_argnames=("function", "batch_axes"))
+def _run_alone(*inputs: Array, function: Kernel, batch_axes: int) -> Sequence[Array]:
+    with jax.disable_jit(False):
+        return _primitive.bind(*inputs, function=function, batch_axes=batch_axes)
+
+
+def _batch(inputs: Sequence[Array], axes: Sequence[int | None], *, function: Kernel, batch_axes: int) -> tuple:
+    # The new axis has length 1 in the inputs that all members share.
+    moved = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(inputs, axes, strict=True))
+    found = _primitive.bind(*moved, function=function, batch_axes=batch_axes + 1)
+    return found, [0] * len(found)
+
+
+@full_precision
+def _for_each(function: Definition, batch_axes: int, *inputs: Array) -> list[Array]:
+    if batch_axes == 0:
+        return list(function(*inputs))
+    (length,) = jnp.broadcast_shapes(*(x.shape[:1] for x in inputs))
+    axes = [0 if x.shape[0] == length else None for x in inputs]
+    one = functools.partial(_for_each, function, batch_axes - 1)
+    return jax.vmap(one, axes)(*(x[0] if axis is None else x for x, axis in zip(inputs, axes, strict=True)))
+
+
+def _by_definition(*inputs: Array, function: Kernel, batch_axes: int) -> list[Array]:
+    return _for_each(function.definition, batch_axes, *inputs)
+
+
+_lower_anywhere = mlir.lower_fun(_by_definition, multiple_results=True)
+
+
+def _lower_for_cpu(context: Any, *inputs: Any, function: Kernel, batch_axes: int) -> Any:
+    module = context.module_context
+    is_partitioned = getattr(module.axis_context, "num_devices", 1) > 1  # a custom call would gather its inputs
+    if not (function.is_native and library.is_loaded()) or is_partitioned or module.lowering_parameters.for_export:
+        return _lower_anywhere(context, *inputs, function=function, batch_axes=batch_axes)
     shared = {i: o for i, o in function.overwrites if context.avals_in[i].shape == context.avals_out[o].shape}
+    numbers = {"rank": np.int64(function.rank), "work": np.int64(function.work), "batch_axes": np.int64(batch_axes)}
     call = jax.ffi.ffi_lowering(library.TARGET, operand_output_aliases=shared)
-    return call(
-        context, *inputs, **attributes(function.name, batch_axes, function.rank, function.work, function.splits)
-    )
+    return call(context, *inputs, kernel=function.name, splits=function.splits, **numbers)
+
+
+def _merged(inputs: Sequence[Any], places: Sequence[int], chosen: Sequence[Any]) -> list[Any]:
+    """The inputs, with those at `places` replaced."""
+    given = dict(zip(places, chosen, strict=True))
+    return [given.get(place, x) for place, x in enumerate(inputs)]
 
 
 def _of_some(inputs: Sequence[Any], places: Sequence[int], options: dict) -> Callable[..., list[Array]]:
     """The definition as a function of the inputs at `places` alone."""
 
     def function(*chosen: Array) -> list[Array]:
-        return by_definition(*merged(inputs, places, chosen), **options)
+        return _by_definition(*_merged(inputs, places, chosen), **options)
 
     return function
 
@@ -131,14 +174,21 @@ def _transpose(cotangents: Sequence[Any], *inputs: Any, **options: Any) -> list[
     cotangents = [ad.instantiate_zeros(c) for c in cotangents]
     places = [i for i, x in enumerate(inputs) if ad.is_undefined_primal(x)]
     if isinstance(kernel, _Linearized) and places[0] >= (known := len(inputs) - len(kernel.places)):
-        of_members = for_each(kernel.transposed, batch_axes, *inputs[:known], *cotangents)
-        pulled = [summed_over_sharers(of_members[i - known], inputs[i].aval, batch_axes) for i in places]
+        of_members = _for_each(kernel.transposed, batch_axes, *inputs[:known], *cotangents)
+        shared = ([axis for axis in range(batch_axes) if inputs[i].aval.shape[axis] == 1] for i in places)
+        pulled = [of_members[i - known].sum(axes, keepdims=True) for i, axes in zip(places, shared, strict=True)]
     else:
         zeros = (jnp.zeros(inputs[i].aval.shape, inputs[i].aval.dtype) for i in places)
         pulled = [*jax.vjp(_of_some(inputs, places, options), *zeros)[1](cotangents)]
-    return merged([None] * len(inputs), places, pulled)
+    return _merged([None] * len(inputs), places, pulled)
 
 
-_primitive = primitive.define("jaxcomp_kernel", _results, _lower_twin)
+_primitive = Primitive("jaxcomp_kernel")
+_primitive.multiple_results = True
+_primitive.def_abstract_eval(_results)
+_primitive.def_impl(_run_alone)
+mlir.register_lowering(_primitive, _lower_anywhere)
+mlir.register_lowering(_primitive, _lower_for_cpu, platform="cpu")
+batching.primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose

@@ -2,7 +2,6 @@
 
 import ctypes
 import functools
-import itertools
 import os
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,6 +11,7 @@ import jax
 FOLDER = Path(__file__).parent
 SWITCH = "JAXCOMP_NATIVE"
 TARGET = "jaxcomp_kernel"
+VERSION = 3  # of the kernels' arguments, as in `cpp/handler.h`
 
 
 class Library(NamedTuple):
@@ -39,7 +39,8 @@ def load() -> Library:
         is_wide = avx2 is not None and setting == "1" and ctypes.CDLL(str(portable)).jaxcomp_has_avx2()
         file = avx2 if avx2 and is_wide else portable
         jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(ctypes.CDLL(str(file))[TARGET]), platform="cpu")
-        ctypes.CDLL(str(file))["jaxcomp_map_name"]  # which a library that was built from older sources lacks
+        if ctypes.CDLL(str(file)).jaxcomp_version() != VERSION:
+            raise OSError("they were built from other sources")
     except (OSError, AttributeError, jax.errors.JaxRuntimeError) as error:
         return Library(None, f"pure JAX (the C++ kernels did not load, so install jaxcomp again: {error})")
     return Library(file, f"native ({'AVX2' if is_wide else 'portable'})")
@@ -53,16 +54,6 @@ def is_loaded() -> bool:
 def function(name: str) -> Any:
     """One that Python calls itself. The library must have loaded."""
     return ctypes.CDLL(str(load().file))[f"jaxcomp_{name}"]
-
-
-@functools.cache
-def map_numbers() -> dict[str, int]:
-    """Of the operations of `cpp/maps.h`, by name."""
-    name_of = function("map_name")
-    name_of.restype = ctypes.c_char_p
-    return {
-        name.decode(): number for number, name in enumerate(itertools.takewhile(bool, map(name_of, itertools.count())))
-    }
 
 
 def kernel_path() -> str:

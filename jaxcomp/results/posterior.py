@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxcomp.kernels.cavity import Prior
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.side import Slots
+from jaxcomp.likelihoods.contaminated import Mixture
 from jaxcomp.linalg import blocks
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import divide_by_gram
@@ -28,18 +29,6 @@ RARE_SHARE = 1e-4  # of outliers, in data that show none
 
 
 Lines = tuple[Bool[Array, " rows"], Bool[Array, " cols"]]
-
-
-class Mixture(NamedTuple):
-    """A share of the entries are outliers, which have a further Gaussian error of variance `width`."""
-
-    share: Float[Array, ""]
-    width: Float[Array, ""]
-
-    def log_odds(self, error: Array, variance: Array) -> Array:
-        """That an error is an outlier's, where it would otherwise have this variance."""
-        surprise = error**2 / variance * (self.width / (variance + self.width))
-        return jnp.log(self.share / (1 - self.share)) + (surprise - jnp.log1p(self.width / variance)) / 2
 
 
 class Factor(eqx.Module):

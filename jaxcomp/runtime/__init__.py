@@ -1,1 +1,1 @@
-"""Runs any solver: the loop, starts and restarts, compiled programs, progress and the search for a rank. Internal."""
+"""Runs any solver: the loop, starts and restarts, compilation and progress. Internal."""

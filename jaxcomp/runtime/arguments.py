@@ -93,7 +93,7 @@ def checked_weights(weights: Any, observed: Observations, *stages: Any) -> tuple
 def checked_features(rows: Any, cols: Any, data: Any, observed: Observations, solver: Solver) -> tuple[list, list]:
     """The groups of each side."""
     by_row, by_col = as_features(rows, cols, data, observed)
-    if (by_row or by_col) and not solver._takes_features:
+    if (by_row or by_col) and not solver._takes_model:
         raise ValueError(
             f"{type(solver).__name__} cannot use {'row_features' if by_row else 'col_features'}. Only the default "
             "solver, MessagePassing, does, and without weights: leave out solver and weights, or the features."

@@ -35,8 +35,8 @@ class Stage(eqx.Module):
     def begin(self, observed: Observations) -> Run:
         key = jax.random.fold_in(self.key, 0 if self.number is None else self.number)
         key = jax.random.fold_in(key, 2) if self.leads else key
-        is_restart = None if self.number is None or self.follows else jnp.asarray(self.number) > 0
-        return driver.begin(self.solver, observed, self.rank, key, self.start, is_restart)
+        attempt = None if self.number is None or self.follows else jnp.asarray(self.number)
+        return driver.begin(self.solver, observed, self.rank, key, self.start, attempt)
 
 
 class Attempts(NamedTuple):

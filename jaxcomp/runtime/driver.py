@@ -71,28 +71,23 @@ def begin(
     rank: int,
     key: PRNGKeyArray,
     start: LowRank | None = None,
-    is_restart: Bool[Array, ""] | None = None,
+    attempt: Int[Array, ""] | None = None,
 ) -> Run:
-    """A run at step 0. A restart ignores `start` and begins somewhere random."""
+    """A run at step 0. Every `attempt` after number 0 is a restart, which ignores `start`."""
     if start is not None:
         start = starts.with_columns(start, rank)
 
-    def from_own() -> Any:
-        return solver.init(observed, rank, key, None)
+    def init(start: LowRank | None) -> Any:
+        if attempt is None:
+            return solver.init(observed, rank, key, start)
+        return solver._init_attempt(observed, rank, key, start, attempt)
 
-    def from_start() -> Any:
-        if start is None:
-            return from_own()
+    if start is None:
+        state = init(None)
+    else:
         # Zero is a saddle point. It stands for no start, as on the first call of a warm-started layer.
-        is_zero = jnp.all(start.left == 0) | jnp.all(start.right == 0)
-        return jax.lax.cond(is_zero, from_own, lambda: solver.init(observed, rank, key, start))
-
-    def from_random() -> Any:
-        guess = None if solver.starts_at_random else starts.random(observed, rank, jax.random.fold_in(key, 1))
-        return solver.init(observed, rank, key, guess)
-
-    same_either_way = is_restart is None or (start is None and solver.starts_at_random)
-    state = from_start() if same_either_way else jax.lax.cond(is_restart, from_random, from_start)
+        is_cold = jnp.all(start.left == 0) | jnp.all(start.right == 0) | (attempt is not None and attempt > 0)
+        state = jax.lax.cond(is_cold, lambda: init(None), lambda: init(start))
     # Python scalars in a first state would change type in the loop and force a second compilation.
     state = jax.tree.map(lambda leaf: _strongly_typed(leaf, observed.dtype), state)
 
@@ -148,25 +143,27 @@ def advance(solver: Solver, observed: Observations, run: Run, until: ArrayLike) 
 
 @eqx.filter_jit
 @full_precision
-def outcome(solver: Solver, observed: Observations, run: Run) -> Run:
+def outcome(solver: Solver, observed: Observations, run: Run, inference: Inference | None = None) -> Run:
     """The run with its posterior and without its working memory: all that `better` and `conclude` need."""
-    if (inference := solver._infer(observed, run.state)) is None:
-        return run._replace(state=None, misfit=run.steps)
-    matrix, believed = run.best.matrix, inference.posterior
-    rank, doubted = jnp.sum(jnp.any(matrix.right != 0, 0)), believed.doubted
+    inference = inference or solver._infer(observed, run.state)
+    run = run._replace(state=None, misfit=run.steps)
+    if inference is None:
+        return run
+    matrix, posterior, doubted = run.best.matrix, inference.posterior, inference.posterior.doubted
     assert doubted is not None
-    rows, cols = ((side.degrees >= rank) & ~flags for side, flags in zip(inference.trusted.sides, doubted, strict=True))
-    fitted = of_fit(matrix, run.best.unexplained, (rows, cols))
-    fitted = in_place_of(believed, fitted)
-    is_suspect = (run.status == int(Status.SETTLED)) & (doubted[0].any() | doubted[1].any())
-    status = jnp.where(is_suspect, int(Status.SUSPECT), run.status)
-    return run._replace(
-        state=None, misfit=run.steps, status=status, posterior=select(is_fit(run, inference), fitted, believed)
-    )
+    if (is_exact := is_fit(run, inference)) is not None:
+        rank, sides = jnp.sum(jnp.any(matrix.right != 0, 0)), zip(inference.trusted.sides, doubted, strict=True)
+        rows, cols = ((side.degrees >= rank) & ~flags for side, flags in sides)
+        fitted = in_place_of(posterior, of_fit(matrix, run.best.unexplained, (rows, cols)))
+        posterior = select(is_exact, fitted, posterior)
+    is_suspect = (run.status == int(Status.SETTLED)) & jnp.concatenate(doubted).any()
+    return run._replace(status=jnp.where(is_suspect, int(Status.SUSPECT), run.status), posterior=posterior)
 
 
-def is_fit(run: Run, inference: Inference) -> Bool[Array, ""]:
-    """Whether the result is an exact fit, and not the mean of the solver's beliefs."""
+def is_fit(run: Run, inference: Inference) -> Bool[Array, ""] | None:
+    """Whether the result is an exact fit, and not the mean of the solver's beliefs. None if it cannot be."""
+    if inference.is_exact is None:
+        return None
     rests_on_features = inference.posterior.explained is not None
     return inference.is_exact | ((run.status == int(Status.CONVERGED)) & (not rests_on_features))
 

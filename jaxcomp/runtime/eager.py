@@ -10,7 +10,7 @@ from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.solution import Solution
 from jaxcomp.runtime import driver
 from jaxcomp.runtime.attempts import Attempts, Stage
-from jaxcomp.runtime.compilation import Program, is_at_home
+from jaxcomp.runtime.compilation import Compiled
 from jaxcomp.runtime.driver import Run
 from jaxcomp.runtime.progress import Progress
 from jaxcomp.solvers.base import Solver
@@ -31,16 +31,16 @@ def _enter(solver: Solver, observed: Observations, stage: int, run: Run) -> Run:
     return run._replace(state=full_precision(solver._enter)(observed, run.state, stage))
 
 
-unit_values = Program(driver.unit_values, runs_once=True)
-begin = Program(Stage.begin, runs_once=True)
-advance = Program(_advance, consumes_last=True)
-enter = Program(_enter, consumes_last=True)
-outcome = Program(driver.outcome, runs_once=True)
-conclude = Program(driver.conclude, runs_once=True)
+unit_values = Compiled(driver.unit_values, runs_once=True)
+begin = Compiled(Stage.begin, runs_once=True)
+advance = Compiled(_advance, consumes_last=True)
+enter = Compiled(_enter, consumes_last=True)
+outcome = Compiled(driver.outcome, runs_once=True)
+conclude = Compiled(driver.conclude, runs_once=True)
 
 
 def solve(attempts: Attempts, observed: Observations, show_progress: bool | None, steps: int | None = None) -> Solution:
-    """`steps` cuts the run short with the programs of a whole one. The status then means nothing."""
+    """`steps` cuts the run short with the compiled code of a whole one. The status then means nothing."""
     slots, scale = unit_values(observed)
     observed, solver = dataclasses.replace(observed, slots=slots, scale=scale), attempts.solver
     with Progress(type(solver).__name__, solver.max_steps, attempts.restarts + 1, show_progress) as progress:
@@ -54,8 +54,6 @@ def _finish(stage: Stage, observed: Observations, progress: Progress, limit: int
     solver = stage.solver._in_stages()
     limit = min(solver.max_steps, limit or solver.max_steps)
     stage = dataclasses.replace(stage, solver=solver)
-    if is_at_home(observed.slots) and begin.is_new(stage, observed):
-        _compile_ahead(stage, observed)
     run, steps = begin(stage, observed), 0
     burst = SHORTEST_BURST + int(BURST_WORK / (observed.slots.size * stage.rank**2 + 1e6))
     # Processes that share a problem must take the same bursts, so there the clock has no say.
@@ -70,11 +68,3 @@ def _finish(stage: Stage, observed: Observations, progress: Progress, limit: int
             burst = max(SHORTEST_BURST, min(4 * burst, int(burst * BURST_SECONDS / (time.perf_counter() - began))))
         progress.update(int(stage.number or 0), steps, float(np.array(run.history)[steps - 1]))  # type: ignore[arg-type]
     return run if stage.leads else outcome(solver, observed, run)
-
-
-def _compile_ahead(stage: Stage, observed: Observations) -> None:
-    """Each stage compiles while the next is being traced."""
-    run = begin.prepare(stage, observed)
-    advance.prepare(stage.solver, observed, np.int32(0), run)
-    if not stage.leads:
-        conclude.prepare(outcome.prepare(stage.solver, observed, run), observed.scale, stage.solver.max_steps)

@@ -1,9 +1,11 @@
 """What a solver is: options, and three pure methods."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcomp.kernels.layout import Layout
@@ -33,8 +35,18 @@ class Inference(NamedTuple):
     """What a solver that keeps beliefs has come to believe."""
 
     posterior: Posterior
-    is_exact: Bool[Array, ""]  # the run has left the beliefs behind for an exact fit
+    is_exact: Bool[Array, ""] | None  # the run has left the beliefs behind for an exact fit. None if it cannot.
     trusted: Layout  # the entries that it does not take for outliers
+
+
+class Limit(NamedTuple):
+    """The fixed point that a run has come to: the arguments of `derivatives.fixed_point.at_fixed_point`."""
+
+    update: Callable[[Any, Any], Any]
+    inputs: Any
+    point: Any
+    max_steps: Int[Array, ""]
+    sensitivity: Any
 
 
 class Solver(Extensible):
@@ -70,8 +82,8 @@ class Solver(Extensible):
     _learns_rank: ClassVar[bool] = False
     """Whether spare components die out, so that `complete` can search for the rank."""
 
-    _takes_features: ClassVar[bool] = False
-    """Whether it reads the features that `complete` puts in the observations."""
+    _takes_model: ClassVar[bool] = False
+    """Whether it reads the features and the measurements that `complete` puts in the observations."""
 
     def __check_init__(self) -> None:
         checks.whole_number("max_steps", self.max_steps, least=0)
@@ -108,13 +120,34 @@ class Solver(Extensible):
         """The state from which the steps go on. It may have another structure."""
         return state
 
-    def _infer(self, observed: Observations, state: Any) -> Inference | None:
-        """The beliefs of a state, which give the solution its intervals."""
+    def _init_attempt(
+        self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None, attempt: Int[Array, ""]
+    ) -> Any:
+        """`init` for one of several attempts, counted from 0. Restarts, which get no `start`, must differ."""
+        if start is not None or self.starts_at_random:
+            return self.init(observed, rank, key, start)
+        return jax.lax.cond(
+            attempt > 0,
+            lambda: self.init(observed, rank, key, random_factors(observed, rank, jax.random.fold_in(key, 1))),
+            lambda: self.init(observed, rank, key, None),
+        )
+
+    def _limit(self, observed: Observations, state: Any, status: Int[Array, ""]) -> Limit | None:
+        """Of a run that has stopped, if its beliefs are a fixed point."""
         return None
 
-    def _at_limit(self, observed: Observations, state: Any, status: Int[Array, ""]) -> Any:
-        """The last state of a run, with the derivative that its beliefs have with respect to the values."""
-        return state
+    def _infer(self, observed: Observations, state: Any, point: Any = None) -> Inference | None:
+        """The beliefs of a state, which give the solution its intervals. `point` is its limit's, with a derivative."""
+        return None
+
+
+def random_factors(observed: Entries, rank: int, key: PRNGKeyArray) -> LowRank:
+    """Gaussian ones, whose product has entries of unit size."""
+    left, right = (
+        jax.random.normal(part, (size, rank), observed.dtype) / rank**0.25
+        for part, size in zip(jax.random.split(key), observed.shape, strict=True)
+    )
+    return LowRank(left, right)
 
 
 def checked(name: str, solver: Any, example: str = "a solver such as jaxcomp.GaussNewton()") -> Solver:

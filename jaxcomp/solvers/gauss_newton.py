@@ -17,13 +17,12 @@ from jaxcomp.least_squares.normal_equations import solve_damped
 from jaxcomp.linalg import blocks
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import keep_leading
-from jaxcomp.linalg.trees import select, when
+from jaxcomp.linalg.trees import select
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
-from jaxcomp.solvers import starts
 from jaxcomp.solvers.base import Estimate, Solver
-from jaxcomp.solvers.message_passing import growth, learning
+from jaxcomp.solvers.message_passing.starts import least_squares
 from jaxcomp.solvers.orientation import as_wide, is_tall
 from jaxcomp.support import checks
 
@@ -50,10 +49,11 @@ class State(NamedTuple):
 class GaussNewton(Solver):
     """Least squares at a given rank, for data with hard local minima such as feature tracks.
 
-    It starts from the default solver's beliefs, which on clustered entries are grown, so one start mostly does.
+    It starts from the default solver's beliefs, so one start mostly does. Restarts take turns between random factors
+    and such beliefs.
 
     Attributes:
-        sweeps: The most sweeps of message passing that make the start, when `init` gives none.
+        sweeps: The most iterations of message passing that make the start, when `init` gives none.
     """
 
     max_steps: int = eqx.field(default=500, static=True, kw_only=True)
@@ -67,9 +67,14 @@ class GaussNewton(Solver):
         checks.whole_number("sweeps", self.sweeps, least=0)
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
+        return self._init_attempt(observed, rank, key, start, jnp.int32(0))
+
+    def _init_attempt(
+        self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None, attempt: Int[Array, ""]
+    ) -> State:
         active = jnp.int32(rank)
         if start is None:
-            start, active = self._sweep(observed.unweighted(), rank, key)
+            start, active = least_squares.start(observed.unweighted(), rank, key, self.sweeps, attempt)
         short = start.svd().v if is_tall(observed) else start.svd().u
         return _eliminate(as_wide(observed), short, jnp.array(FIRST_DAMPING, observed.dtype), active)
 
@@ -104,27 +109,6 @@ class GaussNewton(Solver):
 
     def estimate(self, observed: Observations, state: State) -> Estimate:
         return Estimate(LowRank(state.v, state.u) if is_tall(observed) else LowRank(state.u, state.v))
-
-    def _sweep(self, observed: Entries, rank: int, key: PRNGKeyArray) -> tuple[LowRank, Int[Array, ""]]:
-        """A start, and how many components to fit at first: spare ones would leave exact data undetermined."""
-        nudge = starts.random(observed, rank, key)
-        state = learning.begin(observed, nudge, None)
-        if self.sweeps and growth.is_possible(observed.layout):
-            state = when(
-                growth.is_needed(observed.layout),
-                lambda _: learning.begin(observed, nudge, growth.grow(observed, nudge)[0]),
-                state,
-            )
-
-        def is_ready(state: learning.Learning) -> Bool[Array, ""]:
-            return learning.can_hand_over(observed, state, learning.resolved_rank(state))
-
-        state = jax.lax.while_loop(
-            lambda state: (state.sweeps < self.sweeps) & ~is_ready(state),
-            lambda state: learning.sweep(observed, state),
-            state,
-        )
-        return state.beliefs.matrix, jnp.where(is_ready(state), learning.resolved_rank(state), rank)
 
 
 def _active_columns(u: Array, active: Array) -> Array:

@@ -13,6 +13,7 @@ from jaxcomp.linalg.svd import SVD, subspace_iteration, svd_of_product
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.solvers.base import Solver
+from jaxcomp.solvers.base import random_factors as random
 from jaxcomp.support import checks
 
 Kind = Literal["balanced", "spectral", "random"]
@@ -31,15 +32,6 @@ class WithStart(Solver):
 
     def __check_init__(self) -> None:
         checks.one_of("start", self.start, *get_args(Kind))
-
-
-def random(observed: Entries, rank: int, key: PRNGKeyArray) -> LowRank:
-    """Gaussian factors whose product has entries of unit size."""
-    left, right = (
-        jax.random.normal(part, (size, rank), observed.dtype) / rank**0.25
-        for part, size in zip(jax.random.split(key), observed.shape, strict=True)
-    )
-    return LowRank(left, right)
 
 
 def leading_triplets(matrix: Entries | SparsePlusLowRank | Array, guess: Float[Array, "cols k"], passes: int) -> SVD:

@@ -1,14 +1,14 @@
 """Lets compiled code go before the process runs out of memory mappings.
 
 On a CPU a compiled solver holds over a thousand mappings, Linux allows a process 65,530 by default, and past
-that XLA crashes. JAX keeps what it has compiled, and can only be told to forget all of it.
+that XLA crashes. JAX keeps what it has compiled. If letting go of ours is not enough, it must forget all of it.
 """
 
 import gc
 import threading
 import weakref
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 
@@ -17,12 +17,7 @@ SHARE = 2 / 3  # of the free mappings; the rest is for the compilations under wa
 SECONDS_BETWEEN_COUNTS = 0.5  # of compiling: a count can take longer than a small compilation
 COMPILED = "/jax/core/compile/backend_compile_duration"
 
-
-class Keeper(Protocol):
-    def forget(self) -> None: ...
-
-
-keepers: weakref.WeakSet[Keeper] = weakref.WeakSet()  # what keeps executables outside JAX's caches
+own: weakref.WeakSet[Any] = weakref.WeakSet()  # the library's jitted functions, which go first
 
 
 def mappings() -> int:
@@ -52,12 +47,15 @@ class Watch:
     def _make_room(self) -> None:
         count = mappings()
         self._held = min(self._held, count)
-        if count - self._held > SHARE * min(self._limit - self._held, USUAL_LIMIT):
-            for keeper in list(keepers):
-                keeper.forget()
-            jax.clear_caches()
+        allowed = self._held + SHARE * min(self._limit - self._held, USUAL_LIMIT)
+        if count > allowed:
+            for function in list(own):
+                function.clear_cache()
             gc.collect()
-            self._held = mappings()
+            if mappings() > (self._held + allowed) / 2:
+                jax.clear_caches()
+                gc.collect()
+                self._held = mappings()
 
 
 def watch() -> None:

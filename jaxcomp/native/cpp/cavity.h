@@ -1,18 +1,19 @@
-// Half a sweep of belief propagation, one line at a time. kernels/cavity.py defines it and explains the steps.
+// Half an iteration of belief propagation, one line at a time. kernels/cavity.py defines it and explains the steps.
 #pragma once
 
 #include "entries.h"
 #include "inverse.h"
+#include "squares.h"
 
 namespace jaxcomp {
 
-// One number for all entries, or one in each slot.
+// The sites' precision: one number for all entries, or one in each slot.
 template <class T>
-struct Trust {
+struct Precision {
   const Index stride;
   const T* const values;
 
-  INLINE Trust(const Task& task, int input, const Side& side)
+  INLINE Precision(const Task& task, int input, const Side& side)
       : stride(task.size<T>(input) > 1), values(task.input<T>(input, stride ? side.slots : 1)) {}
   INLINE T operator[](Index slot) const { return values[slot * stride]; }
 };
@@ -45,19 +46,22 @@ struct Messages {
   }
 };
 
-// Turns the Gram matrix of a line's entries into its covariance, under a prior of covariance root rootᵀ.
+// Turns the Gram matrix of a line's entries into its covariance, under a Gaussian prior.
 template <class S, class T = typename S::T>
 struct Regression {
   // The most by which the other components may shrink one's variance, for the prior's inverse to keep its digits.
   static constexpr T kMostDependence = 16;
 
   Inverter<S> inverter;
+  std::vector<T> numbers;
   const Matrix<T> gram = inverter.square, root;
   const Scratch<T> precision, spare;
   bool must_whiten = false;  // which costs five times as much, and takes any prior
 
-  NOINLINE Regression(const S& space, const T* numbers)
-      : inverter(space), root(numbers, space.rank), precision(space.rank, space.rank), spare(space.rank, space.rank) {
+  NOINLINE Regression(const S& space, const T* prior_covariance)
+      : inverter(space), numbers(space.rank * space.rank), root(numbers.data(), space.rank),
+        precision(space.rank, space.rank), spare(space.rank, space.rank) {
+    cholesky(prior_covariance, root, space.rank);
     for (Index a = 0; a < space.rank; ++a) {
       for (Index b = 0; b < space.rank; ++b) spare[a][b] = root[b][a];
     }
@@ -93,16 +97,16 @@ void half_sweep(const Task& task, const S space) {
   const bool has_own_priors = task.size<T>(9) > rank;
   const Matrix<T> prior_means(task.input<T>(9, (has_own_priors ? lines : 1) * rank), has_own_priors * rank);
   Regression<S> regression(space, task.input<T>(10, rank * rank));
-  const T noise = *task.input<T>(11, 1), damping = *task.input<T>(12, 1);
-  const Trust<T> trust(task, 13, side);
+  const Precision<T> site(task, 11, side);
+  const T damping = *task.input<T>(12, 1);
   // On a mesh a line's entries lie on several devices, so their sums are given.
-  const bool is_summed = task.inputs.size() > 14;
-  const Matrix<T> grams(is_summed ? task.input<T>(14, lines * rank * rank) : nullptr, rank);
-  const Matrix<T> pulls(is_summed ? task.input<T>(15, lines * rank) : nullptr, rank);
+  const bool is_summed = task.inputs.size() > 13;
+  const Matrix<T> grams(is_summed ? task.input<T>(13, lines * rank * rank) : nullptr, rank);
+  const Matrix<T> pulls(is_summed ? task.input<T>(14, lines * rank) : nullptr, rank);
   const Matrix<T> means(task.output<T>(0, lines * rank), rank), covariances(task.output<T>(1, lines * rank * rank), rank);
   const Matrix<T> new_mean(task.output<T>(2, side.slots * rank), rank);  // may be the old, as may the variance
   T *new_variance = task.output<T>(3, side.slots), *errors = task.output<T>(4, side.slots);
-  T* precisions = task.output<T>(5, side.slots);
+  T* uncertainties = task.output<T>(5, side.slots);
 
   const T least_unexplained = std::pow(std::numeric_limits<T>::epsilon(), T(0.75));
   const Scratch<T> memory(kTile + rank + 1, rank);
@@ -130,11 +134,11 @@ void half_sweep(const Task& task, const S space) {
         crossing.keep_ahead_of(slot);
         if (!side.mask[slot]) {
           space.clear(new_mean[slot]);
-          new_variance[slot] = errors[slot] = precisions[slot] = 0;
+          new_variance[slot] = errors[slot] = uncertainties[slot] = 0;
           continue;
         }
         const Index target = side.target(slot);
-        const T variance = noise + crossing.variance[target], precision = trust[slot] / variance;
+        const T variance = crossing.variance[target], precision = site[slot] / (1 + site[slot] * variance);
         const T *regressor = crossing.mean[target], surprise = values[slot] - space.dot(prior_mean, regressor);
         T *plain = regressors[count], *weighted = tile[count - first];
         space.add(sum, [&](Index at) INLINED {
@@ -179,7 +183,7 @@ void half_sweep(const Task& task, const S space) {
           return cavity + damping * (S::load(old_mean[slot] + at) - cavity);
         });
         new_variance[slot] = added + damping * (old_variance[slot] - added);
-        errors[slot] = error, precisions[slot] = 1 / (variances[first + k] + added);
+        errors[slot] = error, uncertainties[slot] = variances[first + k] + added;
       }
     }
   });

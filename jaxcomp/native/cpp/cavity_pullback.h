@@ -1,4 +1,4 @@
-// Half a sweep in reverse mode. kernels/cavity_pullback.py defines it and explains the steps.
+// Half an iteration in reverse mode. kernels/cavity_pullback.py defines it and explains the steps.
 #pragma once
 
 #include "cavity.h"
@@ -7,7 +7,7 @@ namespace jaxcomp {
 
 template <class S, class T = typename S::T>
 void pull_half_sweep(const Task& task, const S space) {
-  const Index lines = task.length(10, 0), rank = space.rank;
+  const Index lines = task.length(9, 0), rank = space.rank;
   const Side side(task, task.length(3, 0) * task.length(3, 1));
   const Index slots = side.slots, targets = side.targets;
   const auto input = [&](int number, Index rows) { return Matrix<T>(task.input<T>(number, rows * rank), rank); };
@@ -15,16 +15,16 @@ void pull_half_sweep(const Task& task, const S space) {
   const std::uint8_t* crossing_mask = task.input<std::uint8_t>(3, targets);
   const T* values = task.input<T>(4, slots);
   Messages<S> crossing(task, 5, space, side);
-  const T noise = *task.input<T>(7, 1), damping = *task.input<T>(8, 1);
-  const Trust<T> trust(task, 9, side);
-  const Matrix<T> means = input(10, lines), covariances = input(11, lines * rank);
-  const Matrix<T> d_means = input(12, lines), d_covariances = input(13, lines * rank), d_cavities = input(14, slots);
-  const T* d_cavity_variances = task.input<T>(15, slots);
-  const T *d_errors = task.input<T>(16, slots), *d_left_out = task.input<T>(17, slots);
+  const Precision<T> site(task, 7, side);
+  const T damping = *task.input<T>(8, 1);
+  const Matrix<T> means = input(9, lines), covariances = input(10, lines * rank);
+  const Matrix<T> d_means = input(11, lines), d_covariances = input(12, lines * rank), d_cavities = input(13, slots);
+  const T* d_cavity_variances = task.input<T>(14, slots);
+  const T *d_errors = task.input<T>(15, slots), *d_uncertainties = task.input<T>(16, slots);
   T *d_values = task.output<T>(0, slots), *d_crossing_variance = task.output<T>(2, targets);
-  T *d_trust = task.output<T>(3, slots), *d_old_variance = task.output<T>(7, slots);  // may be input 15
+  T *d_site = task.output<T>(3, slots), *d_old_variance = task.output<T>(7, slots);  // may be input 14
   const Matrix<T> d_crossing_mean = output(1, targets), d_informations = output(4, lines);
-  const Matrix<T> d_grams = output(5, lines * rank), d_old_mean = output(6, slots);  // may be input 14
+  const Matrix<T> d_grams = output(5, lines * rank), d_old_mean = output(6, slots);  // may be input 13
 
   // Each entry has one slot on the other side, so no two threads write to the same.
   for (auto [target, end] = task.share(targets); target < end; ++target) {
@@ -34,7 +34,7 @@ void pull_half_sweep(const Task& task, const S space) {
   const T least_unexplained = std::pow(std::numeric_limits<T>::epsilon(), T(0.75));
   struct Entry {
     Index slot;
-    T variance, precision, residual, d_residual, d_precision, d_variance;
+    T share, precision, residual, d_residual, d_precision;  // `share` of the site's precision
   };
   std::vector<Entry> entries;
   Scratch<T> regressors(kTile, rank), d_regressors(kTile, rank);
@@ -47,11 +47,11 @@ void pull_half_sweep(const Task& task, const S space) {
     for (Index slot = own.begin; slot < own.end; ++slot) {
       crossing.keep_ahead_of(slot);
       if (side.mask[slot]) {
-        entries[count].slot = slot, entries[count].variance = noise + crossing.variance[side.target(slot)];
+        entries[count].slot = slot, entries[count].share = 1 / (1 + site[slot] * crossing.variance[side.target(slot)]);
         space.copy(regressors[count++], crossing.mean[side.target(slot)]);
       } else {
         space.clear(d_old_mean[slot]);
-        d_old_variance[slot] = d_values[slot] = d_trust[slot] = 0;
+        d_old_variance[slot] = d_values[slot] = d_site[slot] = 0;
       }
     }
 
@@ -69,13 +69,13 @@ void pull_half_sweep(const Task& task, const S space) {
         Entry& entry = entries[first + k];
         const Index slot = entry.slot;
         const T *regressor = regressors[first + k], *gain = gains[k], *d_cavity = d_cavities[slot];
-        const T variance = entry.variance, precision = trust[slot] / variance, fresh = 1 - damping;
+        const T precision = site[slot] * entry.share, fresh = 1 - damping;
         const T explained = std::max(space.dot(gain, regressor), T(0)), residual = values[slot] - space.dot(mean, regressor);
         const T unexplained = 1 - precision * explained, inverse = 1 / std::max(unexplained, least_unexplained);
-        const T error = residual * inverse, added = explained * inverse, left_out = 1 / (variance + added);
+        const T error = residual * inverse, added = explained * inverse;
 
-        const T d_variance = -d_left_out[slot] * left_out * left_out, along = fresh * space.dot(d_cavity, gain);
-        const T d_added = fresh * d_cavity_variances[slot] + d_variance;
+        const T along = fresh * space.dot(d_cavity, gain);
+        const T d_added = fresh * d_cavity_variances[slot] + d_uncertainties[slot];
         const T d_residual = (d_errors[slot] - precision * along) * inverse;
         const T d_unexplained = unexplained > least_unexplained ? -d_residual * error - d_added * added * inverse : 0;
         const T d_explained = d_added * inverse - precision * d_unexplained;
@@ -86,7 +86,7 @@ void pull_half_sweep(const Task& task, const S space) {
         });
         space.write(d_old_mean[slot], [&](Index at) INLINED { return damping * S::load(d_cavity + at); });
         d_old_variance[slot] = damping * d_cavity_variances[slot];
-        entry = {slot, variance, precision, residual, d_residual, -error * along - explained * d_unexplained, d_variance};
+        entry = {slot, entry.share, precision, residual, d_residual, -error * along - explained * d_unexplained};
         space.prefetch(d_crossing_mean[side.target(slot)]), __builtin_prefetch(d_crossing_variance + side.target(slot));
       }
       inner(space, d_covariance, d_gains, regressors.from(first), size, kAdd);
@@ -114,8 +114,8 @@ void pull_half_sweep(const Task& task, const S space) {
           const auto weighted = entry.residual * S::load(d_information + at) + T(2) * S::load(turned[k] + at);
           return S::load(d_regressors[first + k] + at) - d_value * S::load(mean + at) + entry.precision * weighted;
         });
-        d_values[entry.slot] = d_value, d_trust[entry.slot] = d_precision / entry.variance;
-        d_crossing_variance[side.target(entry.slot)] = entry.d_variance - d_trust[entry.slot] * entry.precision;
+        d_values[entry.slot] = d_value, d_site[entry.slot] = d_precision * entry.share * entry.share;
+        d_crossing_variance[side.target(entry.slot)] = d_uncertainties[entry.slot] - d_precision * entry.precision * entry.precision;
       }
     }
   });

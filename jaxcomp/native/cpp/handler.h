@@ -1,7 +1,7 @@
 // The library's entry points: the one that XLA calls, and those that Python calls itself.
 #pragma once
 
-#include "machine.h"
+#include "kernels.h"
 #include "packing.h"
 #include "xla/ffi/api/ffi.h"
 
@@ -28,7 +28,7 @@ inline ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi
   }
   const Threads threads{std::max<Index>(pool.num_threads(), 1), [&pool](auto work) { pool.Schedule(std::move(work)); }};
   try {
-    kernel == "program" ? run_program(call, threads) : call.run(threads);
+    call.run(threads);
   } catch (const std::exception& error) {
     return ffi::Error::InvalidArgument("jaxcomp's kernel " + std::string(kernel) + " failed: " + error.what());
   }
@@ -49,10 +49,8 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcomp_kernel, jaxcomp::handle,
                                   .Attr<bool>("splits")
                                   .Attr<std::int64_t>("batch_axes"));
 
-// The name of each map in turn, and then null.
-extern "C" const char* jaxcomp_map_name(int number) {
-  return size_t(number) < std::size(jaxcomp::kMaps) ? jaxcomp::kMaps[number].name : nullptr;
-}
+// It rises whenever a kernel's arguments change: see `library.VERSION`.
+extern "C" int jaxcomp_version() { return 3; }
 
 extern "C" void jaxcomp_count(std::int64_t count, const std::int32_t* line, const bool* kept, std::int64_t lines,
                               std::int32_t* degrees) {

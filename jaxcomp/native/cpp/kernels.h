@@ -3,6 +3,7 @@
 
 #include <atomic>
 #include <functional>
+#include <numeric>
 #include <string>
 #include <string_view>
 #include <thread>
@@ -11,7 +12,6 @@
 #include <sys/mman.h>
 #endif
 
-#include "algebra.h"
 #include "blocks.h"
 #include "cavity.h"
 #include "cavity_pullback.h"
@@ -43,12 +43,9 @@ void run(std::string_view kernel, const Task& task, Index rank) {
   if (kernel == "total") return total<T>(task);
   if (kernel == "transpose") return transpose<T>(task);
   if (kernel == "qr") return qr<T>(task);
-  if (kernel == "matrix_product") return matrix_product<T>(task);
-  if (kernel == "cholesky") return cholesky<T>(task);
-  if (kernel == "triangular_solve") return triangular_solve<T>(task);
-  if (kernel == "lu") return lu<T>(task);
+  if (kernel == "line_sums") return line_sums<T>(task);
   if (kernel == "svd") return svd<T>(task);
-  if (kernel == "argsort") return argsort(task);
+  if (kernel == "balance") return balance<T>(task);
 
   // Rows of up to three registers stay in registers. Each further size would add to the time of an install.
   constexpr int kWide = kWidest<T>, kMiddle = std::min(4, kWide);
@@ -64,10 +61,6 @@ void run(std::string_view kernel, const Task& task, Index rank) {
 struct Threads {
   Index count;
   std::function<void(std::function<void()>)> schedule;
-
-  // Programs that run side by side, as in a sweep, divide the threads. More would only take turns on the cores.
-  static inline std::atomic<Index> programs{0};
-  Index available() const { return std::max<Index>(count / std::max<Index>(programs, 1), 1); }
 
   // Runs work(0) to work(tasks − 1), and throws the first error. The caller works too, and waits only for tasks
   // that have begun, so a pool whose threads are all in here cannot deadlock.
@@ -106,7 +99,7 @@ struct Call {
   }
 
   void run(const Threads& pool) const {
-    const Index count = members(), threads = std::clamp<Index>(count * work / kWorkPerTask, 1, pool.available());
+    const Index count = members(), threads = std::clamp<Index>(count * work / kWorkPerTask, 1, pool.count);
     const Index parts = threads == 1 || !splits ? 1 : std::clamp<Index>(work / kWorkPerTask, 1, kTasksPerThread * threads);
     const auto one = [&](Index member, Index part) {
       const Task task{inputs, outputs, batch_axes, member, part, parts};

@@ -24,11 +24,37 @@ NOINLINE T dot(const T* first, const T* second, Index size) {
   return total;
 }
 
-// The inner product of two arrays of one size.
+// The sum of the product of any number of arrays of one size.
 template <class T>
 void dot(const Task& task) {
-  const Index size = task.size<T>(0);
-  *task.output<T>(0, 1) = dot(task.input<T>(0, size), task.input<T>(1, size), size);
+  const Index size = task.size<T>(0), count = task.inputs.size();
+  double total = 0;
+  T product[kBatch];
+  for (Index first = 0; first < size; first += kBatch) {
+    const Index length = std::min(kBatch, size - first);
+    if (count == 1 && first == 0) std::fill_n(product, length, 1);
+    const T* leading = count == 1 ? product : task.input<T>(0, size) + first;
+    for (Index number = 1; number < count - 1; ++number, leading = product) {
+      const T* factor = task.input<T>(number, size) + first;
+      for (Index k = 0; k < length; ++k) product[k] = leading[k] * factor[k];
+    }
+    total += dot(leading, task.input<T>(count - 1, size) + first, length);
+  }
+  *task.output<T>(0, 1) = total;
+}
+
+// The sum of each line's entries. kernels/chunked.py defines it.
+template <class T>
+void line_sums(const Task& task) {
+  const Side side(task, 1);
+  const Index lines = task.output_length(0, 0);
+  const T* values = task.input<T>(3, side.slots);
+  T* sums = task.output<T>(0, lines);
+  side.for_each_line(task, lines, [&](Index line, Range slots) INLINED {
+    double sum = 0;
+    for (Index slot = slots.begin; slot < slots.end; ++slot) sum += side.mask[slot] ? values[slot] : 0;
+    sums[line] = sum;
+  });
 }
 
 // The sum over the first axis.

@@ -1,6 +1,7 @@
 """The default solver: belief propagation, finished by Gauss-Newton where the data are exact."""
 
-from typing import ClassVar, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,198 +9,259 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxcomp.least_squares import SparsePlusLowRank
+from jaxcomp.likelihoods.contaminated import Contaminated
+from jaxcomp.likelihoods.data import Data
+from jaxcomp.likelihoods.gaussian import Gaussian, Heteroscedastic
+from jaxcomp.linalg import thin
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import frozen, select, when
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.status import Status
-from jaxcomp.solvers import starts
-from jaxcomp.solvers.base import Estimate, Inference, Solver
+from jaxcomp.solvers.base import Estimate, Inference, Limit, Solver
 from jaxcomp.solvers.message_passing import (
-    derivative,
-    exact_fit,
-    growth,
-    inference,
-    learning,
+    clustering,
+    convergence,
+    exact,
+    limit,
     lost_lines,
-    outliers,
-    screening,
-    shortcut,
+    outlier_trial,
+    posterior,
+    schedule,
 )
-from jaxcomp.solvers.message_passing import plan as planning
-from jaxcomp.solvers.message_passing.outliers import Screen
-from jaxcomp.solvers.message_passing.plan import Plan
+from jaxcomp.solvers.message_passing.convergence import Course
+from jaxcomp.solvers.message_passing.iteration import Beliefs, Model
+from jaxcomp.solvers.message_passing.outlier_trial import Trial
+from jaxcomp.solvers.message_passing.schedule import Options, Phase, Schedule
+from jaxcomp.solvers.message_passing.starts import first_order, incremental, random
+from jaxcomp.solvers.starts import leading_triplets
 from jaxcomp.support.tracing import is_traced
 
 MAX_INNER_STEPS = 300
-# A stage is the sum of these, and says which code a new beginning needs.
-BEGINS_AGAIN, GROWS, SCREENS = 1, 2, 4
+# A stage is the sum of these, and says which code a restart needs.
+RESTARTS, INCREMENTAL, ROBUST = 1, 2, 4
 
 
 class State(NamedTuple):
-    learning: learning.Learning
-    fit: exact_fit.Fit
-    plan: Plan
-    nudge: LowRank  # random
-    unscreened: LowRank  # the estimate when the screen for outliers was turned on
+    """A part that is None is not traced."""
+
+    course: Course
+    schedule: Schedule
+    trial: Trial | None
+    fit: exact.Fit | None
+    draws: LowRank
+    first_row: Int[Array, ""]  # of an incremental start
 
 
 class MessagePassing(Solver):
     """Gaussian belief propagation with learned priors, noise and rank. There is nothing to tune.
 
     `rank` is an upper bound: spare components die out. Once left-out entries are predicted well, damped
-    Gauss-Newton tries to fit the data exactly. If it cannot, the data are noisy, the sweeps go on, and
-    the posterior mean is the answer. A step is one sweep, O(entries × rank²), or one Gauss-Newton step.
-    Where the entries cluster, the first step also grows a start from where they overlap most.
+    Gauss-Newton tries to fit the data exactly. If it cannot, the data are noisy, the iteration goes on, and
+    the posterior mean is the answer. A step is one iteration, O(entries × rank²), or one Gauss-Newton step.
+
+    The data decide each of the following unless it is set. False also leaves its code out, which compiles faster.
 
     Attributes:
-        outliers: Whether to look for entries that are grossly wrong, and leave them out. By default the data decide.
+        outliers: Whether to look for entries that are grossly wrong, and leave them out.
+        exact: Whether to try an exact fit. True tries one even where the data look noisy.
+        clustered: Whether the entries cluster, so that the start must be grown from where they overlap most.
     """
 
     max_steps: int = eqx.field(default=1000, static=True, kw_only=True)
     outliers: bool | None = eqx.field(default=None, static=True, kw_only=True, metadata={"formerly": False})
+    exact: bool | None = eqx.field(default=None, static=True, kw_only=True)
+    clustered: bool | None = eqx.field(default=None, static=True, kw_only=True)
 
     starts_at_random: ClassVar[bool] = True
     _learns_rank: ClassVar[bool] = True
-    _takes_features: ClassVar[bool] = True
+    _takes_model: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
-        if self.outliers is not None and not isinstance(self.outliers, bool):
-            raise TypeError(f"outliers is {self.outliers!r}, but must be True, False or None. Their share is learned.")
+        for name in ("outliers", "exact", "clustered"):
+            if (value := getattr(self, name)) is not None and not isinstance(value, bool):
+                hint = " Their share is learned." if name == "outliers" else ""
+                raise TypeError(f"{name} is {value!r}, but must be True, False or None.{hint}")
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
-        return self._begin(observed, rank, key, start, None if self.outliers is False else outliers.off(observed))
+        return self._begin(observed, rank, key, start, None)
 
     def step(self, observed: Observations, state: State) -> State:
-        stage = GROWS | (0 if self.outliers is False else SCREENS)
-        return self._go_on(
-            observed, when(state.plan.begins_again, lambda old: self._enter(observed, old, stage), state)
-        )
+        options = self._options(observed)
+        stage = INCREMENTAL * (options.clustered is not False) + ROBUST * (options.outliers is not False)
+        if stage:
+            state = when(state.schedule.is_in(Phase.RESTART), lambda old: self._enter(observed, old, stage), state)
+        return self._go_on(observed, state)
 
     def estimate(self, observed: Observations, state: State) -> Estimate:
-        sweeps, fit, trials = state.learning, state.fit, state.plan.trials
-        # A trial's small residual proves nothing until it is far below the honest, left-out error.
-        is_fitting = (trials.rank > 0) & ~trials.is_fresh
-        shows_fit = is_fitting & (fit.is_exact | (fit.noise < 0.1 * sweeps.error))
-        # Neither error alone ranks sweeps: the weights shift, and the plain one is ruled by lines with few entries.
-        error = jnp.sqrt(sweeps.error * sweeps.plain_error)
-        if self.outliers is None:
-            error = jnp.where(planning.is_screen_in_doubt(sweeps, state.plan), jnp.inf, error)
-        return Estimate(
-            select(shows_fit, LowRank(fit.point.left, fit.point.right), sweeps.beliefs.matrix),
-            settled=state.plan.is_done,
-            cost=jnp.where(shows_fit, fit.noise, error),
-            noise=jnp.where(shows_fit, fit.noise, jnp.sqrt(sweeps.beliefs.mean_noise(observed.layout))),
+        (beliefs, _, progress), plan, fit = state.course, state.schedule, state.fit
+        cost = jnp.where(plan.doubts_outliers(state.trial, self._options(observed)), jnp.inf, progress.cost)
+        shown = beliefs.matrix, cost, jnp.sqrt(beliefs.learned.noise.mean(Data.of(observed)))
+        if fit is not None:
+            # A fit's small residual proves nothing until it is far below the honest, left-out error.
+            is_shown = fit.is_exact | (plan.is_in(Phase.FIT) & (fit.noise < 0.1 * progress.error))
+            shown = select(is_shown, (LowRank(fit.point.left, fit.point.right), fit.noise, fit.noise), shown)
+        return Estimate(shown[0], settled=plan.is_in(Phase.DONE), cost=shown[1], noise=shown[2])
+
+    def _options(self, observed: Observations) -> Options:
+        named = observed.measurements and observed.measurements.likelihood
+        return Options(
+            outliers=self.outliers if named is None else False,
+            exact=self.exact if named is None or isinstance(named, Gaussian) else False,
+            clustered=self.clustered if incremental.is_possible(observed.layout) else False,
+            tolerance=self.tolerance,
         )
 
-    def _begin(
-        self,
-        observed: Observations,
-        rank: int,
-        key: PRNGKeyArray,
-        start: LowRank | None,
-        screen: Screen | None,
+    def _model(self, observed: Observations, is_robust: bool) -> Model:
+        named = observed.measurements and observed.measurements.likelihood
+        return Model(Data.of(observed), named or (Contaminated() if is_robust else Heteroscedastic()), observed.features)
+
+    def _init_attempt(
+        self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None, attempt: Int[Array, ""]
     ) -> State:
-        # As `starts.random`, but in one draw: each takes long to compile.
-        draws = jax.random.normal(key, (sum(observed.shape), rank), observed.dtype) / rank**0.25
-        nudge = LowRank(*jnp.split(draws, observed.shape[:1]))
-        sweeps = learning.begin(observed, nudge, start, screen)
-        u, v = sweeps.beliefs.u.mean, sweeps.beliefs.v.mean
-        plan = planning.begin(observed, growth.is_needed(observed.layout), start is None, self.outliers)
-        fit = exact_fit.begin(SVD(u, u[0], v.T), plan.trials.rank)
-        if start is None and self.max_steps > planning.POOR_STEPS:  # a run that ends in its trial would have no beliefs
-            fit, plan = shortcut.attempt(observed, nudge, fit, plan)
-        return State(sweeps, fit, plan, nudge, sweeps.beliefs.matrix)
+        if type(self).init is not MessagePassing.init:
+            return super()._init_attempt(observed, rank, key, start, attempt)
+        return self._begin(observed, rank, key, start, attempt)
+
+    def _begin(
+        self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None, attempt: Array | None
+    ) -> State:
+        options = self._options(observed)
+        model = self._model(observed, options.outliers is not False and not isinstance(self, _InStages))
+        draws = random.draw(key, observed.shape, rank, observed.dtype)
+        course = random.begin(model, draws, start, model.likelihood._begin(model.data))
+        is_clustered = jnp.array(bool(options.clustered))
+        if options.clustered is None:
+            is_clustered = clustering.is_clustered(observed.layout)
+        if attempt is not None:  # restarts take turns between the random start and the incremental one
+            is_clustered &= attempt % 2 == 0
+        plan, fit = Schedule.first(model.data, is_clustered, start is None, options), None
+        if options.exact is not False:
+            fit = exact.begin(SVD(draws.left, draws.left[0], draws.right.T), jnp.int32(0))
+            # A run that ends during that fit would have no beliefs.
+            if start is None and self.max_steps > schedule.POOR_STEPS and exact.may_be_easy(observed, rank):
+                fit = first_order.attempt(observed, draws, plan.is_in(Phase.ITERATE), fit)
+                phase = jnp.where(fit.is_easy, Phase.FIT.value, plan.phase)
+                plan = plan._replace(phase=phase, fits=plan.fits._replace(rank=fit.rank, last_rank=fit.rank))
+        trial = Trial.after(model.data, course) if isinstance(model.likelihood, Contaminated) else None
+        return State(course, plan, trial, fit, draws, incremental.first_row(observed.layout, draws, attempt))
 
     def _enter(self, observed: Observations, state: State, stage: int) -> State:
-        """Begins the sweeps again: from a grown start, with a screen, or as they were before the screen."""
-        plan, fixed = state.plan, frozen(observed)
-        screen, size = None, jnp.ones((), observed.dtype)
-        is_better = state.learning.plain_error <= plan.unscreened_error
-        unscreened = select(plan.screens | is_better, state.learning.beliefs.matrix, state.unscreened)
-        if stage & SCREENS:
-            sizes = screening.sizes(fixed)
-            if self.outliers is None:
-                plan = plan._replace(screens=plan.screens & ~sizes.is_mostly_one_value)
-            size = jnp.where(plan.screens, sizes.typical, size)
-            screen = select(
-                plan.screens, outliers.begin(fixed, size, frozen(state.learning.errors)), outliers.off(fixed)
-            )
-        start = jax.tree.map(lambda factor: factor * ~plan.screens, unscreened)
-        if stage & GROWS and growth.is_possible(observed.layout):
-            start, screen = when(plan.grows, lambda _: growth.grow(fixed, state.nudge, screen, size), (start, screen))
-        sweeps = learning.begin(observed, state.nudge, frozen(start), screen, size)
-        plan = plan._replace(begins_again=jnp.array(False), awaits_growth=jnp.array(False))
-        return State(sweeps, state.fit, plan, state.nudge, unscreened)
+        """Begins the beliefs again: incrementally, under the contaminated likelihood, or as they were before that."""
+        plan, model = state.schedule, self._model(observed, bool(stage & ROBUST))
+        data, size, trial = frozen(model.data), jnp.ones((), observed.dtype), None
+        learned = model.likelihood._begin(data)
+        if isinstance(model.likelihood, Contaminated):
+            size, trial = jnp.where(plan.is_robust, outlier_trial.typical_size(data), 1), Trial.after(data, state.course)
+            learned = model.likelihood.switched(data, plan.is_robust, size)
+        former = state.course.beliefs.matrix if state.trial is None else state.trial.estimate
+        start = jax.tree.map(lambda factor: jnp.where(plan.is_robust, 0, factor), former)
+        if stage & INCREMENTAL:
+
+            def grown(_: tuple) -> tuple:
+                robust = None if trial is None else incremental.Robust(plan.is_robust, trial.least_noise, learned.parameters)
+                return incremental.grow(data, state.draws, state.first_row, size, robust)
+
+            start, outliers = when(plan.restarts_incrementally, grown, (start, trial and learned.parameters))
+            learned = learned if trial is None else learned._replace(parameters=outliers)
+        course = random.begin(model, state.draws, frozen(start), learned, size)
+        return state._replace(course=course, schedule=plan.restarted(), trial=trial)
 
     def _go_on(self, observed: Observations, state: State) -> State:
-        plan, trials = state.plan, state.plan.trials
-        is_sweeping, is_fitting = (trials.rank == 0) & ~plan.is_done, (trials.rank > 0) & ~plan.is_done
+        options, model = self._options(observed), self._model(observed, state.trial is not None)
+        is_fitting = state.schedule.is_in(Phase.NEW_FIT, Phase.FIT)
 
-        def fit_once(fit: exact_fit.Fit) -> exact_fit.Fit:
-            trusted = outliers.without(observed, state.learning.beliefs.screen)
-            fit = when(trials.is_fresh, lambda _: exact_fit.begin(_trial_start(trusted, state), trials.rank), fit)
+        def iterate(old: tuple) -> tuple[Course, Schedule, Trial | None]:
+            return _iterate(model, *old, options)
+
+        def fit_once(old: tuple[exact.Fit, Schedule]) -> tuple[exact.Fit, Schedule]:
+            (fit, plan), trusted = old, _trusted(observed, state)
+
+            def begin(_: exact.Fit) -> exact.Fit:
+                mean = state.course.beliefs.matrix
+                if not schedule.may_search(model.data, options):
+                    return exact.begin(mean.svd(), plan.fits.rank)
+                # The search needs directions for components that the iteration took for noise.
+                filled = SparsePlusLowRank(trusted.residual(mean) * plan.fits.is_search, mean)
+                return exact.begin(leading_triplets(filled, state.draws.right, 3), plan.fits.rank)
+
+            fit = when(plan.is_in(Phase.NEW_FIT), begin, fit)
+            count = model.data.count if state.trial is None else thin.dot(state.course.beliefs.learned.parameters.inlier)
             # Under vmap, members that are not fitting must not hold up the inner loop.
-            return exact_fit.step(trusted, fit, self.tolerance, is_fitting * MAX_INNER_STEPS)
+            fit = exact.step(trusted, count, fit, self.tolerance, is_fitting * MAX_INNER_STEPS)
+            return fit, schedule.after_fit(model.data, fit, plan)
 
-        sweeps = when(is_sweeping, lambda sweeps: learning.sweep(observed, sweeps), state.learning)
-        fit = when(is_fitting, fit_once, state.fit)
-        after_sweep = planning.after_sweep(observed, sweeps, plan, self.tolerance, self.outliers)
-        planned = select(is_sweeping, after_sweep, planning.after_fit(observed, fit, plan))
-        return state._replace(learning=sweeps, fit=fit, plan=select(plan.is_done, plan, planned))
+        if state.fit is None:
+            return State(*iterate(state[:3]), *state[3:])
+        course, plan, trial = when(state.schedule.is_in(Phase.ITERATE), iterate, state[:3])
+        state = state._replace(course=course, trial=trial)
+        fit, plan = when(is_fitting, fit_once, (state.fit, plan))
+        return state._replace(fit=fit, schedule=plan)
 
     def _in_stages(self) -> Solver:
         if type(self) is not MessagePassing:  # a subclass may have its own steps
             return self
-        return _InStages(max_steps=self.max_steps, tolerance=self.tolerance, outliers=self.outliers)
+        return _InStages(**{field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
 
-    def _infer(self, observed: Observations, state: State) -> Inference:
-        sweeps, is_exact = state.learning, state.fit.is_exact
-        trusted = outliers.without(observed, sweeps.beliefs.screen)
-        doubted = sweeps.findings.lost
-        if sweeps.beliefs.screen is not None:
-            rank = jnp.where(is_exact, state.fit.rank, learning.resolved_rank(sweeps))
-            doubted = lost_lines.doubted(observed, trusted, doubted, rank, is_exact)
-        posterior = inference.posterior(observed, sweeps.beliefs, doubted, trusted.count < observed.count)
-        return Inference(posterior, is_exact, trusted.layout)
+    def _limit(self, observed: Observations, state: State, status: Int[Array, ""]) -> Limit:
+        # With features, or without an exact fit, the iteration itself can reach rounding error.
+        is_noiseless = (status == int(Status.CONVERGED)) & (any(observed.features) or state.fit is None)
+        is_result = is_noiseless | (status == int(Status.SETTLED)) | (status == int(Status.MAX_STEPS))
+        if state.fit is not None:
+            is_result &= ~state.fit.is_exact
+        return limit.of(self._model(observed, state.trial is not None), state.course, is_result, is_noiseless)
 
-    def _at_limit(self, observed: Observations, state: State, status: Int[Array, ""]) -> State:
-        sweeps = state.learning
-        is_noiseless = (status == int(Status.CONVERGED)) & any(observed.features)
-        has_swept = is_noiseless | (status == int(Status.SETTLED)) | (status == int(Status.MAX_STEPS))
-        ending = derivative.Ending(
-            is_result=has_swept & ~state.fit.is_exact,
-            is_at_rest=is_noiseless | learning.is_at_rest(sweeps),
-            is_noiseless=is_noiseless,
-            is_drifting=(sweeps.change >= learning.SETTLED_CHANGE) & ~state.plan.is_clustered & ~is_noiseless,
-            sweeps=sweeps.sweeps,
-            damping=sweeps.damping,
-        )
-        return state._replace(
-            learning=sweeps._replace(beliefs=derivative.at_fixed_point(observed, sweeps.beliefs, ending))
-        )
+    def _infer(self, observed: Observations, state: State, point: Any = None) -> Inference:
+        model, beliefs = self._model(observed, state.trial is not None), point or state.course.beliefs
+        trusted, is_doubted = _trusted(observed, state).layout, None
+        is_exact = None if state.fit is None else state.fit.is_exact
+        if state.trial is not None:
+            rank = state.course.components.resolved()
+            rank = rank if state.fit is None else jnp.where(state.fit.is_exact, state.fit.rank, rank)
+            is_fitted = jnp.array(False) if is_exact is None else is_exact
+            is_doubted = lost_lines.doubted(observed.layout, trusted, state.trial.is_lost, rank, is_fitted)
+        return Inference(posterior.of(model, beliefs, is_doubted), is_exact, trusted)
 
 
 class _InStages(MessagePassing):
-    """The same run, which pauses before each new beginning. So from Python only what the data need is compiled."""
-
-    def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
-        return self._begin(observed, rank, key, start, None)
+    """The same run, which pauses before each restart. So from Python only what the data need is compiled."""
 
     def step(self, observed: Observations, state: State) -> State:
         return self._go_on(observed, state)
 
     def _next_stage(self, state: State) -> Int[Array, ""]:
         # From Python, NumPy spares these few operations a compilation each.
-        plan = state.plan if is_traced(state.plan) else jax.device_get(state.plan)
-        return plan.begins_again * (BEGINS_AGAIN + GROWS * plan.grows + SCREENS * plan.screens)
+        plan = state.schedule if is_traced(state.schedule) else jax.device_get(state.schedule)
+        return plan.is_in(Phase.RESTART) * (RESTARTS + INCREMENTAL * plan.restarts_incrementally + ROBUST * plan.is_robust)
 
 
-def _trial_start(observed: Entries, state: State) -> SVD:
-    mean = state.learning.beliefs.matrix
-    if not planning.may_search(observed):
-        return mean.svd()
-    # The search needs directions for components that the sweeps took for noise.
-    filled = SparsePlusLowRank(observed.residual(mean) * state.plan.trials.is_searching, mean)
-    return starts.leading_triplets(filled, state.nudge.right, 3)
+def _iterate(
+    model: Model, old: Course, plan: Schedule, trial: Trial | None, options: Options
+) -> tuple[Course, Schedule, Trial | None]:
+    least_noise: Any = 0.0
+    if trial is not None:
+        size = jnp.sum(old.components.strengths)
+        least_noise = plan.is_robust * trial.least_noise(old.beliefs.learned.noise.variance, size)
+    course, left_out = convergence.advance(model, old, least_noise)
+
+    has_heavy_tails = jnp.array(False)
+    if options.outliers is None:
+        has_heavy_tails = outlier_trial.is_called_for(model.data, old, course, left_out, ~plan.has_had_heavy_tails)
+    if trial is not None:
+        u, v, learned = course.beliefs
+        watched, searches = (trial, learned.parameters.weight), trial.searches
+        trial, weight = when(plan.is_robust, lambda old: outlier_trial.watch(model, course, left_out, old[0]), watched)
+        learned = learned._replace(parameters=learned.parameters._replace(weight=weight))
+        # After a search, nothing of the old messages is worth keeping.
+        is_undamped = course.progress.is_undamped | (trial.searches > searches)
+        course = Course(Beliefs(u, v, learned), course.components, course.progress._replace(is_undamped=is_undamped))
+    return course, schedule.after_iteration(model, course, trial, has_heavy_tails, plan, options), trial
+
+
+def _trusted(observed: Observations, state: State) -> Entries:
+    """The entries that are more likely good than not."""
+    layout = observed.layout
+    if state.trial is not None:
+        layout = layout.restrict(state.course.beliefs.learned.parameters.inlier > 0.5)
+    return Entries(layout, observed.slots if state.trial is None else layout.rows.keep(observed.slots), root=observed.root)

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
-from jaxcomp.solvers.message_passing.regression import _ridge
+from jaxcomp.solvers.message_passing.priors.regression import _ridge
 from tests import patterns
 from tests.featured import featured
 

@@ -1,0 +1,81 @@
+"""What passes between an iteration and a likelihood. All of it is in units in which the matrix is of size 1."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcomp.kernels.layout import Layout
+from jaxcomp.kernels.side import Slots
+from jaxcomp.linalg import thin
+from jaxcomp.linalg.scalars import divide, sqrt
+from jaxcomp.matrices.entries import Entries
+
+
+class Data(NamedTuple):
+    layout: Layout
+    guess: Slots  # at each entry of the matrix, from its value alone. Under Gaussian noise it is that value.
+    count: Float[Array, ""]
+    weights: Slots | None = None
+    values: Slots | None = None  # in the caller's units,
+    scale: Float[Array, ""] | None = None  # in which this is the matrix's
+
+    @classmethod
+    def of(cls, observed: Entries) -> "Data":
+        count = thin.dot(observed.layout.rows.degrees.astype(observed.dtype))
+        if (measured := getattr(observed, "measurements", None)) is None:
+            return cls(observed.layout, observed.slots, count)
+        scale = observed.scale  # type: ignore[attr-defined]
+        return cls(observed.layout, measured.guess / scale, count, measured.weights, measured.values, scale)
+
+    def weigh(self, per_entry: Array) -> Array:
+        return per_entry if self.weights is None else per_entry * self.weights
+
+    def mean(self, *factors: Slots) -> Float[Array, ""]:
+        """The weighted mean of a product over the entries."""
+        if self.weights is None:
+            return divide(thin.dot(*factors), self.count)
+        return divide(thin.dot(self.weights, *factors), thin.dot(self.weights))
+
+    @property
+    def variance(self) -> Float[Array, ""]:
+        """Of the guesses, whose mean square is 1."""
+        return 1 - self.mean(self.guess) ** 2
+
+
+class Controls(NamedTuple):
+    """What the schedule sets for one iteration."""
+
+    damping: ArrayLike  # the share of each old message that is kept
+    noise_floor: ArrayLike  # the least noise variance, as a share of a typical prediction's variance
+    least_noise: ArrayLike = 0.0  # and as it is
+    learns_levels: ArrayLike = False  # of noise, for each row and column
+    over_relaxes: ArrayLike | None = None  # the update of the priors. None leaves the code out.
+    regresses: tuple[Array, Array] | None = None  # the rows, and the columns, on their features. By default both do.
+
+
+class LeaveOneOut(NamedTuple):
+    """The error of predicting each site's value from all the other entries."""
+
+    error: Slots
+    precision: Slots  # that the model gives it, and zero for an outlier
+    total_precision: Float[Array, ""]
+    count: Float[Array, ""]  # without the outliers
+    cost: Float[Array, ""] | None = None  # of the predictions, if their errors do not tell it
+
+    @classmethod
+    def of(cls, error: Slots, precision: Slots, count: Array) -> "LeaveOneOut":
+        return cls(error, precision, thin.dot(precision), count)
+
+    @property
+    def typical_variance(self) -> Float[Array, ""]:
+        return divide(self.count, self.total_precision)
+
+    def size(self, error: Slots) -> Float[Array, ""]:
+        """The root mean square, weighted by precision: a line with only `rank` entries can never predict its own."""
+        return sqrt(divide(thin.dot(self.precision, error, error), self.total_precision))
+
+
+def line_sums(layout: Layout, per_entry: Slots) -> Float[Array, " rows+cols"]:
+    """Over each row, and then over each column."""
+    return jnp.concatenate([layout.rows.sums(per_entry), layout.cols.sums(layout.transpose(per_entry))])

@@ -1,0 +1,53 @@
+"""Gaussian noise. Each entry is its own site, so only the noise is learned."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jaxcomp.kernels.cavity import Sites
+from jaxcomp.kernels.side import Slots
+from jaxcomp.likelihoods.base import Learned, Likelihood
+from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
+from jaxcomp.likelihoods.noise import Levels, Noise
+from jaxcomp.linalg import thin
+
+
+class Gaussian(Likelihood):
+    """A value is its entry plus Gaussian noise, whose variance is learned. A weight divides that variance."""
+
+    _has_levels: ClassVar[bool] = False
+
+    def log_prob(self, values: Array, latent: Array) -> Array:
+        """Under noise of variance 1."""
+        return jax.scipy.stats.norm.logpdf(values - latent)
+
+    def _begin(self, data: Data) -> Learned:
+        return Learned(Noise(jnp.ones_like(data.count), Levels.even(data) if self._has_levels else None))
+
+    def _sites(self, data: Data, learned: Learned) -> Sites:
+        return Sites(data.guess, learned.noise.precision(data))
+
+    def _update(
+        self, data: Data, learned: Learned, error: Slots, variance: Slots, controls: Controls
+    ) -> tuple[Learned, LeaveOneOut]:
+        noise, left_out = learn_noise(data, learned.noise, error, variance, controls)
+        return Learned(noise), left_out
+
+
+class Heteroscedastic(Gaussian):
+    """Each row and each column has a level of noise of its own."""
+
+    _has_levels: ClassVar[bool] = True
+
+
+def learn_noise(
+    data: Data, noise: Noise, error: Slots, variance: Slots, controls: Controls, inlier: Slots | None = None
+) -> tuple[Noise, LeaveOneOut]:
+    """From the entries, or from each as far as it is an `inlier`."""
+    precision = noise.precision(data)
+    share = data.layout.rows.keep(1 / (1 + precision * variance))  # of an error's variance, that is noise
+    freedom, count = (share, data.count) if inlier is None else (inlier * share, thin.dot(inlier))
+    left_out = LeaveOneOut.of(error, precision * freedom, count)
+    return noise.learn(data, freedom, left_out.precision * share * error**2, left_out, controls), left_out

@@ -1,1 +1,0 @@
-"""Runs small traced functions without compiling them: their equations become instructions for `cpp/machine.h`."""

@@ -1,0 +1,173 @@
+"""Watches the leave-one-out errors from one iteration to the next: how far to damp, and when to stop."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxcomp.kernels.side import Slots
+from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
+from jaxcomp.linalg.scalars import divide, epsilon, sqrt
+from jaxcomp.linalg.trees import when
+from jaxcomp.matrices.side_information import are_derived
+from jaxcomp.solvers.message_passing import rank
+from jaxcomp.solvers.message_passing.iteration import Beliefs, Model, iterate
+from jaxcomp.solvers.message_passing.rank import Components
+
+# The noise is steady once its variance has moved by less than this share for this many iterations.
+STEADY_NOISE, STEADY_ITERATIONS = 0.02, 10
+BEFORE_LEVELS = 2  # such iterations. Until then, a line's errors tell how far it lags, and not how noisy it is.
+
+# Undamped messages oscillate on scarce data. Each time that they are found to circle, their step is cut by a third.
+DAMPING, MOST_CUTS = 0.3, 3
+# Without a floor, the noise collapses to zero while spare components still explain the data. Each cut doubles it.
+NOISE_FLOOR = 0.03
+# Damping would hold the error's fall to its root in each iteration, so one that cuts it to this share frees the next.
+FAST_FALL = 0.8
+REVIEW = 25  # iterations from one look for circling to the next
+# Messages circle if they end a period closer to its start than this share of their path,
+STRAIGHTNESS = 0.7
+# and neither that path nor the error has fallen to its share of what it was.
+CALMING, PROGRESS = 0.6, 0.9
+
+# Change of the errors in one iteration, over their size, at which noisy data count as fitted.
+SETTLED_CHANGE = 1e-5
+# Real data converge ever more slowly in directions that no longer matter next to the noise.
+SLOW_CHANGE, SLOW_RATE = 1e-3, 0.97
+# Those directions do matter to a derivative, so where iterations are cheap they go on for this many multiply-adds.
+SLOW_WORK, MOST_SLOW = 50_000_000, 200
+CHEAP = 40  # A problem that can afford as many is followed to its fixed point,
+CREEPING_RATE = 0.9  # with over-relaxed priors once each iteration leaves this share of a small change.
+
+
+class Review(NamedTuple):
+    cuts: Int[Array, ""]
+    path: Float[Array, ""]  # the sum of the changes since the last review
+    last_path: Float[Array, ""]
+    last_errors: Slots
+    last_error: Float[Array, ""]
+
+
+class Progress(NamedTuple):
+    iterations: Int[Array, ""]
+    errors: Slots
+    error: Float[Array, ""]  # their typical size, weighted by precision
+    plain_error: Float[Array, ""]  # their root mean square
+    cost: Float[Array, ""]
+    change: Float[Array, ""]  # of the errors in the last iteration, over their size
+    rate: Float[Array, ""]  # the recent ratio of one change to the one before
+    steady: Int[Array, ""]  # iterations in a row
+    slow: Int[Array, ""]  # iterations in all
+    is_undamped: Bool[Array, ""]
+    learns_levels: Bool[Array, ""]
+    over_relaxes: Bool[Array, ""]
+    review: Review
+
+    @classmethod
+    def first(cls, data: Data) -> "Progress":
+        one, zero, no = jnp.ones_like(data.count), jnp.int32(0), jnp.array(False)
+        review = Review(cuts=zero, path=0 * one, last_path=jnp.inf * one, last_errors=data.guess, last_error=jnp.inf * one)
+        sizes = dict.fromkeys(("error", "plain_error", "cost", "change", "rate"), one)
+        flags = dict.fromkeys(("is_undamped", "learns_levels", "over_relaxes"), no)
+        return cls(iterations=zero, errors=data.guess, steady=zero, slow=zero, review=review, **sizes, **flags)
+
+    @property
+    def step_length(self) -> Float[Array, ""]:
+        """Of the damped messages, relative to the first."""
+        return (2 / 3) ** self.review.cuts.astype(self.error.dtype)
+
+
+class Course(NamedTuple):
+    """A run of iterations from one start."""
+
+    beliefs: Beliefs
+    components: Components
+    progress: Progress
+
+    @property
+    def is_steady(self) -> Bool[Array, ""]:
+        return self.progress.steady >= STEADY_ITERATIONS
+
+    @property
+    def patience(self) -> int:
+        """The number of slow iterations that are worth their cost."""
+        (rows, bound), cols = self.beliefs.u.mean.shape, len(self.beliefs.v.mean)
+        return min(SLOW_WORK // ((self.progress.errors.size + (rows + cols) * bound) * max(bound, 8) ** 2), MOST_SLOW)
+
+    @property
+    def controls(self) -> Controls:
+        """At a fixed point."""
+        progress = self.progress
+        return Controls(
+            damping=1 - (1 - DAMPING) * progress.step_length,
+            noise_floor=NOISE_FLOOR * 2 ** progress.review.cuts.astype(progress.error.dtype),
+            learns_levels=progress.learns_levels,
+            over_relaxes=progress.over_relaxes if self.patience >= CHEAP else None,
+        )
+
+    def has_settled(self, tolerance: ArrayLike | None) -> Bool[Array, ""]:
+        """Whether further iterations would change nothing that matters next to the noise."""
+        change = self.progress.change
+        if tolerance is None:
+            is_still = (change < SETTLED_CHANGE) | ((self.progress.slow > self.patience) & (change < SLOW_CHANGE))
+        else:
+            is_still = change < tolerance
+        return (is_still | self._is_only_rounding) & self.is_steady & ~self.components.has_faint
+
+    @property
+    def is_at_rest(self) -> Bool[Array, ""]:
+        """Whether the beliefs are close to a fixed point at which no component is on its way out."""
+        return ((self.progress.change < SLOW_CHANGE) | self._is_only_rounding) & ~self.components.has_faint
+
+    @property
+    def _is_only_rounding(self) -> Bool[Array, ""]:
+        return self.progress.change * self.progress.error < 20 * epsilon(self.progress.error)
+
+
+def advance(model: Model, course: Course, least_noise: ArrayLike = 0.0) -> tuple[Course, LeaveOneOut]:
+    """One iteration, under the controls that its predecessors call for."""
+    old, controls, is_cheap = course.progress, course.controls, course.patience >= CHEAP
+    controls = controls._replace(damping=controls.damping * ~old.is_undamped, least_noise=least_noise)
+    if any(model.features):
+        # Taking turns halves the cost of the regressions, but never quite comes to rest.
+        period = 2 if are_derived(model.features) else 1
+        due = [(old.iterations > 0) & ((old.iterations + side + 1) % period == 0) for side in range(2)]
+        controls = controls._replace(regresses=(due[0], due[1]))
+    beliefs, left_out = iterate(model, course.beliefs, controls, course.components.bases)
+
+    moved = beliefs.learned.noise.variance / course.beliefs.learned.noise.variance - 1
+    steady = jnp.where(jnp.abs(moved) < STEADY_NOISE, old.steady + 1, 0)
+    errors, error = left_out.error, left_out.size(left_out.error)
+    plain_error = sqrt(model.data.mean(errors, errors))
+
+    def distance(earlier: Slots) -> Array:
+        return divide(left_out.size(errors - earlier), error)
+
+    def reviewed(last: Review) -> Review:
+        is_stuck = (last.path > CALMING * last.last_path) & (error > PROGRESS * last.last_error)
+        circles = is_stuck & (distance(last.last_errors) < STRAIGHTNESS * last.path)
+        return Review(jnp.minimum(last.cuts + circles, MOST_CUTS), jnp.zeros_like(error), last.path, errors, error)
+
+    step = distance(old.errors)
+    change = step / old.step_length if is_cheap else step
+    rate = 0.8 * old.rate + 0.2 * jnp.minimum(divide(change, old.change), 1.1)
+    is_creeping = (steady >= STEADY_ITERATIONS) & (old.change < SLOW_CHANGE) & (old.rate > CREEPING_RATE)
+    review = old.review._replace(path=old.review.path + step)
+    progress = Progress(
+        iterations=old.iterations + 1,
+        errors=errors,
+        error=error,
+        plain_error=plain_error,
+        # Neither error alone ranks iterates: the weights shift, and the plain one is ruled by lines with few entries.
+        cost=jnp.sqrt(error * plain_error) if left_out.cost is None else left_out.cost,
+        change=change,
+        rate=rate,
+        steady=steady,
+        slow=old.slow + ((change < SLOW_CHANGE) & (rate > SLOW_RATE)),
+        is_undamped=error < FAST_FALL * old.error,
+        learns_levels=old.learns_levels | (steady >= BEFORE_LEVELS),
+        over_relaxes=old.over_relaxes | is_creeping,
+        review=when((old.iterations + 1) % REVIEW == 0, reviewed, review, is_cheap=True),
+    )
+    components = rank.assess(model, beliefs, course.components, steady / STEADY_ITERATIONS)
+    return Course(beliefs, components, progress), left_out

@@ -1,0 +1,93 @@
+"""One iteration of Gaussian belief propagation on the matrix U Vᵀ. It knows no likelihood and no prior by name.
+
+It is alternating least squares in which each row sees the columns as they would be without their shared entry, and
+weighs each entry by how certain the column is. A *line* is a row or a column. docs/mathematics.md has the equations.
+"""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array, Float
+
+from jaxcomp.kernels.cavity import Cavity, half_sweep
+from jaxcomp.likelihoods.base import Learned, Likelihood
+from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
+from jaxcomp.linalg import thin
+from jaxcomp.linalg.balancing import Square
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.side_information import Features
+from jaxcomp.results.posterior import Factor
+
+
+class Model(NamedTuple):
+    data: Data
+    likelihood: Likelihood
+    features: tuple[Features | None, Features | None]
+
+
+class Belief(NamedTuple):
+    """In the rows of one factor."""
+
+    mean: Float[Array, "lines rank"]
+    covariance: Float[Array, "lines rank rank"]
+    cavity: Cavity
+    prior: Any  # from `priors/`: the one under which the rest was found
+
+    @property
+    def factor(self) -> Factor:
+        return Factor(self.mean, self.covariance)
+
+    @property
+    def moment_of_means(self) -> Square:
+        return thin.inner(self.mean, self.mean) / len(self.mean)
+
+    @property
+    def second_moment(self) -> Square:
+        return self.moment_of_means + thin.mean(self.covariance)
+
+    def in_basis(self, basis: Square) -> "Belief":
+        """The belief in the factor times `basis`."""
+        covariance = thin.times(thin.times(self.covariance, basis).mT, basis)
+        cavity = self.cavity._replace(mean=thin.times(self.cavity.mean, basis))
+        return Belief(thin.times(self.mean, basis), covariance, cavity, self.prior.in_basis(basis))
+
+
+class Beliefs(NamedTuple):
+    u: Belief
+    v: Belief
+    learned: Learned  # by the likelihood
+
+    @property
+    def matrix(self) -> LowRank:
+        """The posterior mean."""
+        return LowRank(self.u.mean, self.v.mean)
+
+    def leeway(self, side: int) -> Float[Array, ""]:
+        """The variance that the prior of a row (0), or of a column (1), leaves open in an entry."""
+        own, crossing = (self.v, self.u) if side else (self.u, self.v)
+        return (own.prior.covariance * crossing.second_moment).sum()
+
+    def in_bases(self, of_u: Square, of_v: Square) -> "Beliefs":
+        return Beliefs(self.u.in_basis(of_u), self.v.in_basis(of_v), self.learned)
+
+
+def iterate(model: Model, old: Beliefs, controls: Controls, bases: tuple[Square, Square]) -> tuple[Beliefs, LeaveOneOut]:
+    """The `bases` keep the scales of the components apart, and drop those that have died."""
+    return propagate(model, learn_priors(model, old, controls).in_bases(*bases), controls)
+
+
+def learn_priors(model: Model, old: Beliefs, controls: Controls) -> Beliefs:
+    u, v = (
+        belief._replace(prior=belief.prior.learn(belief.factor, model.features[side], controls, side))
+        for side, belief in enumerate(old[:2])
+    )
+    return Beliefs(u, v, old.learned)
+
+
+def propagate(model: Model, old: Beliefs, controls: Controls) -> tuple[Beliefs, LeaveOneOut]:
+    """Updates the columns, the rows and the likelihood's sites."""
+    (u, v, learned), layout = old, model.data.layout
+    sites = model.likelihood._sites(model.data, learned)
+    cols = half_sweep(layout.T, sites.transposed(layout), u.cavity, v.cavity, v.prior[:2], controls.damping)
+    rows = half_sweep(layout, sites, cols.cavity, u.cavity, u.prior[:2], controls.damping)
+    learned, left_out = model.likelihood._update(model.data, learned, rows.error, rows.variance, controls)
+    return Beliefs(Belief(*rows[:3], u.prior), Belief(*cols[:3], v.prior), learned), left_out

@@ -1,0 +1,66 @@
+"""States the end of a run as a fixed point, which gives it a derivative.
+
+Settled beliefs are a fixed point only up to their basis, which each iteration changes a little. So the map that is
+differentiated is an iteration followed by the change back.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxcomp.kernels.cavity import Cavity
+from jaxcomp.likelihoods.data import Controls
+from jaxcomp.linalg import blocks, thin
+from jaxcomp.linalg.balancing import Square
+from jaxcomp.linalg.trees import frozen, select
+from jaxcomp.solvers.base import Limit
+from jaxcomp.solvers.message_passing.convergence import Course
+from jaxcomp.solvers.message_passing.iteration import Belief, Beliefs, Model, learn_priors, propagate
+
+# Linearised iterations. A Krylov method needs fewer than the run took, unless that was lucky to stop or had a warm start.
+SPARE_STEPS = 72
+SHORT = 12  # for a run that is not at rest
+
+
+class _Inputs(NamedTuple):
+    model: Model
+    controls: Controls
+    anchor: Belief
+    holds_variances: Bool[Array, ""]
+
+
+def of(model: Model, course: Course, is_result: Bool[Array, ""], is_noiseless: Bool[Array, ""]) -> Limit:
+    """Variances are held where they are rounding errors, and where the run is not at rest. That leaves a regularised
+    least-squares problem, whose derivative is bounded.
+    """
+    beliefs, is_at_rest = course.beliefs, course.is_at_rest
+    steps = jnp.where(is_at_rest | is_noiseless, course.progress.iterations + SPARE_STEPS, SHORT)
+    # A change of the values moves means by as much, and the ratios of variances by that over the noise.
+    ratio = 1 / jnp.sqrt(beliefs.learned.noise.variance)
+    side = Belief(1.0, ratio, Cavity(1.0, ratio), 1.0)  # type: ignore[arg-type]
+    inputs = _Inputs(model, *frozen((course.controls, beliefs.u, is_noiseless | ~is_at_rest)))
+    return Limit(_update, inputs, beliefs, is_result * steps, Beliefs(side, side, ratio))  # type: ignore[arg-type]
+
+
+def _update(inputs: _Inputs, old: Beliefs) -> Beliefs:
+    still = frozen(old)
+    u, v = (
+        held._replace(cavity=belief.cavity, prior=held.prior._replace(mean=belief.prior.mean))
+        for held, belief in zip(still[:2], old[:2], strict=True)
+    )
+    old = select(inputs.holds_variances, Beliefs(u, v, still.learned._replace(sites=old.learned.sites)), old)
+    new = learn_priors(inputs.model, propagate(inputs.model, old, inputs.controls)[0], inputs.controls)
+    return new.in_bases(*_bases_closest_to(inputs.anchor, new.u.mean))
+
+
+def _bases_closest_to(anchor: Belief, means: Array) -> tuple[Square, Square]:
+    """In which the rows' means are closest to the anchor's. Its own derivative cancels every change of basis."""
+    sizes = jnp.diagonal(anchor.second_moment)
+    unit = jnp.where(sizes == 0, 1, sizes) ** -0.5
+    # The rows' covariance holds the basis of a component whose means have faded.
+    ridge = blocks.add_diagonal(1e-3 * thin.total(anchor.covariance), sizes == 0)
+    gram, overlap = (unit[:, None] * (thin.inner(means, other) + ridge) * unit[None] for other in (means, anchor.mean))
+    forward = blocks.inverse(gram) @ overlap  # near the identity
+    back = forward @ blocks.inverse(forward.T @ forward)
+    return unit[:, None] * forward / unit[None], back * unit[None] / unit[:, None]

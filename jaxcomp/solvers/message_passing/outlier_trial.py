@@ -1,0 +1,124 @@
+"""Puts the contaminated likelihood on trial: is what it rejects wrong, or the tail of the noise, or a part of the matrix?"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcomp.kernels.packing import positions
+from jaxcomp.kernels.side import Slots
+from jaxcomp.likelihoods.contaminated import has_heavy_tails
+from jaxcomp.likelihoods.data import Data, LeaveOneOut, line_sums
+from jaxcomp.linalg import thin
+from jaxcomp.linalg.scalars import divide, epsilon
+from jaxcomp.linalg.trees import frozen, when
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.solvers.message_passing import lost_lines
+from jaxcomp.solvers.message_passing.convergence import REVIEW, STEADY_ITERATIONS, Course
+from jaxcomp.solvers.message_passing.iteration import Model
+
+# Outliers that lower the errors' shape by less than this add about a tenth to the noise variance, and do little harm.
+HARMFUL_SHAPE = 0.04
+STUCK = 0.5  # an error that keeps this share from one review to the next
+GEOMETRIC_MEAN = 0.53  # of the size of a standard normal variable
+# The noise variance keeps this share of itself in an iteration. Any less, and slow lines take good entries for outliers.
+FASTEST_COOLING = 0.85
+COLD = 1e4  # Once outliers are this many times wider than a prediction, in variance, lost lines will not recover.
+BETWEEN_SEARCHES, MOST_SEARCHES = 8, 4  # iterations, and searches for a new start of those lines
+
+# The rejected entries are outliers if:
+GROSS = 16  # Their variance is this many times a prediction's, so that most can be told apart.
+MOST_PREDICTABLE = 0.2  # Few were predicted better under Gaussian noise, as only small ones are by chance.
+MOST_DISPERSION = 2.5  # They do not gather in some lines, as uneven noise does,
+UNMISTAKABLE = 1000  # unless their variance is this many times a prediction's,
+STAND_OUT = 5  # even under Gaussian noise it was this many times that of the other entries in their lines,
+MOST_GATHERED = 0.2  # and they are under this share of all. More are a part of the matrix, like a photograph's detail.
+MOST_LOST = 0.25  # Lines that they have led astray hold under this share of the entries.
+
+
+class Trial(NamedTuple):
+    estimate: LowRank  # under Gaussian noise, to go back to
+    errors: Slots  # from leaving each entry out of that
+    mean_square: Float[Array, ""]  # of those
+    is_lost: lost_lines.Flags
+    searches: Int[Array, ""]
+    is_apt: Bool[Array, ""]
+    has_lines_to_find: Bool[Array, ""]
+
+    @classmethod
+    def after(cls, data: Data, gaussian: Course) -> "Trial":
+        errors, no, none = frozen(gaussian.progress.errors), jnp.array(False), jnp.zeros(sum(data.layout.shape), bool)
+        return cls(gaussian.beliefs.matrix, errors, data.mean(errors, errors), none, jnp.int32(0), no, no)
+
+    def least_noise(self, variance: Float[Array, ""], size: Array | float = 1.0) -> Float[Array, ""]:
+        """The lowest noise variance that may follow this one. Rounding errors must not pass for outliers."""
+        rounding = epsilon(variance) ** (4 / 3) * size
+        return frozen(jnp.maximum(jnp.minimum(FASTEST_COOLING * variance, self.mean_square), rounding))
+
+
+def is_called_for(data: Data, old: Course, new: Course, left_out: LeaveOneOut, is_open: Array) -> Bool[Array, ""]:
+    """Whether the errors have heavy tails. Until they have stopped falling, those are of the lines that lag."""
+    progress, levels = new.progress, old.beliefs.learned.noise.levels
+    is_stuck = (progress.iterations % REVIEW == 0) & (progress.error > STUCK * old.progress.review.last_error)
+    looks = is_open & (is_stuck | (progress.steady % STEADY_ITERATIONS == STEADY_ITERATIONS // 2))
+
+    def look(_: Array) -> Array:
+        assert levels is not None
+        errors = left_out.error * jnp.sqrt(left_out.precision)
+        # A few huge outliers pass for noisy lines, and are lost among the others. So lines also count by their levels.
+        rows, cols = positions(data.layout)
+        weights = map(data.layout.rows.keep, (jnp.ones_like(errors), levels.rows[rows] + levels.cols[cols]))
+        return jnp.logical_or(*(has_heavy_tails(errors, each, HARMFUL_SHAPE, thin.dot) for each in weights))
+
+    return when(looks, look, jnp.array(False), is_cheap=True)
+
+
+def typical_size(data: Data) -> Float[Array, ""]:
+    """Like the root mean square of the values, but from the geometric mean of those that are not zero."""
+    is_counted = data.guess != 0
+    logarithms = jnp.log(jnp.where(is_counted, jnp.abs(data.guess), 1))
+    return jnp.exp(divide(thin.dot(logarithms), thin.dot(is_counted.astype(logarithms.dtype)))) / GEOMETRIC_MEAN
+
+
+def watch(model: Model, course: Course, left_out: LeaveOneOut, old: Trial) -> tuple[Trial, Slots]:
+    """After an iteration under the contaminated likelihood. It also gives the entries' next weights."""
+    (layout, _, count, *_), beliefs = model.data, course.beliefs
+    outliers, variance = beliefs.learned.parameters, left_out.typical_variance
+    (share, width), rank = outliers.mixture, jnp.maximum(course.components.resolved(), 1)
+    degrees, kept = lost_lines.degrees_of(layout).astype(count.dtype), line_sums(layout, outliers.inlier)
+
+    is_sharp = jnp.sum(course.components.strengths) > UNMISTAKABLE * variance
+    is_lost = lost_lines.find(degrees, kept, outliers.mixture, rank, is_sharp) & (width > GROSS * variance)
+    if any(model.features):  # which can hold a line in place
+        can_stray = [beliefs.leeway(side) > variance for side in range(2)]
+        is_lost &= jnp.where(jnp.arange(len(degrees)) < layout.shape[0], *can_stray)
+    are_few = thin.dot(is_lost * degrees) < MOST_LOST * count
+    has_lost = is_lost.any()
+    is_cold = (width > COLD * variance) | (course.progress.steady >= STEADY_ITERATIONS // 2)
+    is_due = has_lost & is_cold & (old.searches < MOST_SEARCHES) & (course.progress.iterations % BETWEEN_SEARCHES == 0)
+    fixed = frozen((model.data, beliefs, is_lost, rank, variance, old.searches))
+    weight, searches = when(is_due, lambda _: lost_lines.search(*fixed), outliers.weight), old.searches + is_due
+
+    def larger(per_line: Array) -> Array:
+        """Of the sums over the rows and over the columns."""
+        return jnp.maximum(*map(thin.dot, jnp.split(per_line, layout.shape[:1])))
+
+    # The variance of the number of outliers in a line, against what chance would give.
+    is_spread = larger((degrees * (1 - share) - kept) ** 2) < MOST_DISPERSION * count * share * (1 - share)
+    # Beside lines without noise, a choice of the noisy lines' entries can be fitted exactly. That stands out about 3.
+    rejected, squares = layout.rows.keep(1 - outliers.inlier), old.errors**2
+    usual = larger((degrees - kept) * line_sums(layout, outliers.inlier * squares) / jnp.maximum(kept, 1))
+    stands_out = (width > UNMISTAKABLE * variance) & (thin.dot(rejected, squares) > STAND_OUT * usual)
+    sizes, former = jnp.abs(left_out.error), jnp.abs(old.errors)
+    is_unpredictable = thin.dot(rejected * sizes * ((2 * former < sizes) - MOST_PREDICTABLE)) < 0
+    # Leaving out what is wrong can only help to predict the rest.
+    helps = model.data.mean(sizes - former) < 0
+
+    # Among flags or zeros, all that is kept is one value, and what is rejected is the data.
+    centred = model.data.guess - divide(thin.dot(outliers.inlier, model.data.guess), left_out.count)
+    has_variety = 2 * thin.dot(outliers.inlier, centred, centred) > left_out.count * beliefs.learned.noise.variance
+
+    is_apt = (width > GROSS * variance) & are_few & is_unpredictable & helps & has_variety
+    is_apt &= is_spread | (stands_out & (share < MOST_GATHERED))
+    has_lines_to_find = has_lost & (searches < MOST_SEARCHES)
+    return old._replace(is_lost=is_lost, searches=searches, is_apt=is_apt, has_lines_to_find=has_lines_to_find), weight

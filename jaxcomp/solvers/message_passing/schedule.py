@@ -1,0 +1,238 @@
+"""The phases of a run, and the moves between them."""
+
+import enum
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxcomp.likelihoods.data import Data
+from jaxcomp.linalg import blocks, thin
+from jaxcomp.linalg.scalars import divide, sqrt
+from jaxcomp.matrices.side_information import MOSTLY_NOISE, are_derived
+from jaxcomp.solvers.message_passing.convergence import Course
+from jaxcomp.solvers.message_passing.exact import Fit
+from jaxcomp.solvers.message_passing.iteration import Model
+from jaxcomp.solvers.message_passing.outlier_trial import Trial
+from jaxcomp.solvers.message_passing.rank import degrees_of_freedom
+
+
+class Phase(enum.IntEnum):
+    RESTART = 0  # begin the beliefs again, and then iterate
+    ITERATE = 1
+    NEW_FIT = 2  # begin an exact fit from the beliefs, and then take a step
+    FIT = 3
+    DONE = 4
+
+
+# Of the events that have happened, the first decides. Without any, the phase stays.
+AFTER_ITERATION = {
+    "has_heavy_tails": Phase.RESTART,  # under the contaminated likelihood
+    "has_no_outliers": Phase.RESTART,  # from the Gaussian estimate
+    "needs_incremental_start": Phase.RESTART,
+    "predicts_well": Phase.NEW_FIT,
+    "cannot_tell_signal_from_noise": Phase.NEW_FIT,
+    "has_settled": Phase.DONE,
+}
+AFTER_FIT = {
+    "makes_progress": Phase.FIT,
+    "is_exact": Phase.DONE,
+    "may_try_higher_rank": Phase.NEW_FIT,
+    "has_failed": Phase.ITERATE,  # from the beliefs as they were
+}
+
+# Leave-one-out error, over the weakest resolved component, at which Gauss-Newton can take over.
+# The share rises geometrically from the one oversampling to the other.
+HANDOVER_SCARCE, SCARCE_OVERSAMPLING = 0.02, 1.5
+HANDOVER_PLENTIFUL, PLENTIFUL_OVERSAMPLING = 0.2, 2.5
+HANDOVER_WITH_SPARES = 1e-3  # An unresolved component may be spare or only weak, so more evidence is asked for.
+RETRY_ERROR = 0.2  # After a failed fit, the next waits until the error has fallen to this share.
+# On a clustered pattern a spare component can resolve in one region. So fits begin with those that are far surer.
+SURE = 0.995
+POOR_STEPS = 5
+
+# Statistics cannot tell a signal from noise in a matrix with this few cells, nor a flat spectrum of
+# high rank in a nearly complete one. There an exact fit is searched for before the data count as noisy.
+TINY_CELLS, NEARLY_COMPLETE = 1600, 0.9
+POOR_STEPS_IN_SEARCH = 25
+OVERDUE = 100  # iterations, after which a search or a verdict waits no longer for the noise to hold still
+
+# Regions can settle in bases of their own only if they are pinned down. So where an offset ties them together, as in
+# ratings, the incremental start waits until less than this share of the values' variance is unexplained.
+UNEXPLAINED = 0.5
+# With the pattern's own features no derivative is taken, so a run can stop once an iteration moves the squared error by
+# less than a thousandth. Faint components then go on trading places for a long time.
+ROUGH_CHANGE = 0.02
+ITERATIONS_FOR_FEATURES = 50
+LEFT_TO_FEATURES = 0.01  # of the directions of a line, on average: those that its entries leave to its prior
+SPARE_SHARE = 0.15  # of the entries. With fewer to spare, they cannot be checked against each other.
+
+
+class Options(NamedTuple):
+    """The solver's, once the likelihood has had its say."""
+
+    outliers: bool | None
+    exact: bool | None
+    clustered: bool | None
+    tolerance: ArrayLike | None
+
+
+class Fits(NamedTuple):
+    """Exact fits are tried at rising ranks."""
+
+    rank: Int[Array, ""]
+    last_rank: Int[Array, ""]
+    is_search: Bool[Array, ""]  # and not a hand-over
+    has_searched: Bool[Array, ""]
+    retry_below: Float[Array, ""]
+
+
+class Schedule(NamedTuple):
+    phase: Int[Array, ""]
+    fits: Fits
+    is_clustered: Bool[Array, ""]
+    awaits_incremental_start: Bool[Array, ""]
+    is_robust: Bool[Array, ""]  # the likelihood is the contaminated one
+    has_had_heavy_tails: Bool[Array, ""]
+
+    @classmethod
+    def first(cls, data: Data, is_clustered: Array, is_cold: ArrayLike, options: Options) -> "Schedule":
+        no, none, is_robust = jnp.array(False), jnp.int32(0), jnp.array(options.outliers is True)
+        awaits = is_clustered & is_cold
+        phase = jnp.where(is_robust | (awaits & (data.variance >= UNEXPLAINED)), Phase.RESTART.value, Phase.ITERATE.value)
+        fits = Fits(none, none, no, no, jnp.full_like(data.count, jnp.inf))
+        return cls(phase.astype(jnp.int32), fits, is_clustered, awaits, is_robust, is_robust)
+
+    def is_in(self, *phases: Phase) -> Bool[Array, ""]:
+        return (self.phase >= min(phases).value) & (self.phase <= max(phases).value)
+
+    @property
+    def restarts_incrementally(self) -> Bool[Array, ""]:
+        return self.is_clustered & (self.is_robust | self.awaits_incremental_start)
+
+    def restarted(self) -> "Schedule":
+        fits = self.fits._replace(has_searched=jnp.array(False), retry_below=self.fits.retry_below + jnp.inf)
+        return self._replace(phase=jnp.int32(Phase.ITERATE), fits=fits, awaits_incremental_start=jnp.array(False))
+
+    def doubts_outliers(self, trial: Trial | None, options: Options) -> Bool[Array, ""]:
+        return jnp.array(False) if trial is None or options.outliers else self.is_robust & ~trial.is_apt
+
+
+def after_iteration(
+    model: Model, course: Course, trial: Trial | None, has_heavy_tails: Array, old: Schedule, options: Options
+) -> Schedule:
+    data, progress, fits, events = model.data, course.progress, old.fits, {}
+    is_free = jnp.array(True) if trial is None else ~trial.has_lines_to_find
+    is_in_doubt, is_overdue = old.doubts_outliers(trial, options), progress.iterations >= OVERDUE
+
+    settled = course.has_settled(options.tolerance)
+    if options.tolerance is None and are_derived(model.features):
+        settled |= (progress.change < ROUGH_CHANGE) & course.is_steady & (progress.error**2 > MOSTLY_NOISE * data.variance)
+    events["has_settled"] = settled & is_free
+
+    if options.exact is not False:
+        resolved, sure = course.components.resolved(), course.components.resolved(SURE)
+        lowest = jnp.where(old.is_clustered & (sure > 0), sure, resolved)
+        # While outliers are still expected to be wide, small ones may have passed.
+        error = jnp.maximum(progress.error, old.is_robust * sqrt(course.beliefs.learned.noise.variance))
+        is_ready = predicts_well(data, course, lowest) & (error < fits.retry_below) & _is_done_with_features(model, course)
+        has_heavy_tails &= ~is_ready
+        hands_over = events["predicts_well"] = is_ready & is_free & ~is_in_doubt
+        first = _first_rank_to_search(data, course, options)
+        is_due = (events["has_settled"] | (_is_tiny(data) & is_overdue)) & ~fits.has_searched & ~hands_over
+        searches = events["cannot_tell_signal_from_noise"] = is_due & _can_be_confirmed(data, first)
+        fits = Fits(
+            rank=jnp.where(hands_over, lowest, first),
+            last_rank=jnp.where(hands_over, resolved, len(course.components.strengths)),
+            is_search=searches,
+            has_searched=fits.has_searched | searches,
+            retry_below=jnp.where(hands_over, RETRY_ERROR * error, fits.retry_below),
+        )
+    is_robust = old.is_robust
+    if options.outliers is None:
+        events["has_heavy_tails"] = has_heavy_tails & _has_entries_to_spare(data, course)
+        events["has_no_outliers"] = is_in_doubt & is_free & (course.is_steady | is_overdue)
+        is_robust ^= events["has_heavy_tails"] | events["has_no_outliers"]
+    if options.clustered is not False:
+        is_pinned_down = progress.plain_error**2 < UNEXPLAINED * data.variance
+        events["needs_incremental_start"] = old.awaits_incremental_start & is_pinned_down
+    return old._replace(
+        phase=_move(AFTER_ITERATION, events, old.phase),
+        fits=fits,
+        is_robust=is_robust,
+        has_had_heavy_tails=old.has_had_heavy_tails | has_heavy_tails,
+    )
+
+
+def after_fit(data: Data, fit: Fit, old: Schedule) -> Schedule:
+    fits, higher = old.fits, old.fits.rank + 1
+    patience = jnp.where(fits.is_search & _is_tiny(data), POOR_STEPS_IN_SEARCH, POOR_STEPS)
+    events = {
+        "makes_progress": ~fit.stalled & (fit.poor_steps < patience),
+        "is_exact": fit.is_exact,
+        "may_try_higher_rank": (higher <= fits.last_rank) & _can_be_confirmed(data, higher),
+        "has_failed": jnp.array(True),
+    }
+    phase = _move(AFTER_FIT, events, old.phase)
+    return old._replace(phase=phase, fits=fits._replace(rank=fits.rank + (phase == Phase.NEW_FIT.value)))
+
+
+def predicts_well(data: Data, course: Course, rank: Int[Array, ""]) -> Bool[Array, ""]:
+    """Whether the first `rank` components predict left-out entries well enough for Gauss-Newton to take over."""
+    strengths = course.components.strengths
+    weakest = strengths[jnp.maximum(rank - 1, 0)]
+    oversampling = divide(data.count, degrees_of_freedom(*data.layout.shape, rank)).astype(strengths.dtype)
+    plenty = jnp.clip((oversampling - SCARCE_OVERSAMPLING) / (PLENTIFUL_OVERSAMPLING - SCARCE_OVERSAMPLING), 0, 1)
+    # The error spreads over components of like size, and each must stand clear only of its own part.
+    alike = jnp.sum((strengths >= weakest) & (strengths < 4 * weakest), dtype=strengths.dtype)
+    share = HANDOVER_SCARCE * (HANDOVER_PLENTIFUL * jnp.sqrt(alike) / HANDOVER_SCARCE) ** plenty
+    share = jnp.where(rank < course.components.alive, HANDOVER_WITH_SPARES, share)
+    return (rank > 0) & (course.progress.error < share * sqrt(weakest))
+
+
+def may_search(data: Data, options: Options) -> bool:
+    """Known from shapes alone, so that the search is not compiled for large sparse problems."""
+    rows, cols = data.layout.shape
+    return bool(options.exact) or _is_tiny(data) or data.guess.size >= rows * cols
+
+
+def _move(table: dict[str, Phase], events: dict[str, Array], phase: Int[Array, ""]) -> Int[Array, ""]:
+    for event in sorted(events, key=[*table].index, reverse=True):
+        phase = jnp.where(events[event], table[event].value, phase)
+    return phase
+
+
+def _is_done_with_features(model: Model, course: Course) -> Bool[Array, ""] | bool:
+    """Gauss-Newton ignores them. So their regression must have had its time, and the entries must outweigh it."""
+    sides = [belief for belief, features in zip(course.beliefs[:2], model.features, strict=True) if features]
+    if not sides:
+        return True
+    left_to_priors = sum(jnp.sum(blocks.precision(x.prior.covariance) * thin.mean(x.covariance)) for x in sides)
+    return (course.progress.iterations >= ITERATIONS_FOR_FEATURES) & (left_to_priors < LEFT_TO_FEATURES)
+
+
+def _has_entries_to_spare(data: Data, course: Course) -> Bool[Array, ""]:
+    """By their count, or by the share of the leave-one-out error that is noise, which counts only what is in use."""
+    freedom = degrees_of_freedom(*data.layout.shape, course.components.alive)
+    is_noise = course.beliefs.learned.noise.variance > SPARE_SHARE * course.progress.error**2
+    return is_noise | (freedom < (1 - SPARE_SHARE) * data.count)
+
+
+def _is_tiny(data: Data) -> bool:
+    return data.layout.shape[0] * data.layout.shape[1] <= TINY_CELLS
+
+
+def _first_rank_to_search(data: Data, course: Course, options: Options) -> Int[Array, ""]:
+    """Tiny matrices try every rank from 1, nearly complete ones the bound, and others none (0) unless told to."""
+    if _is_tiny(data):
+        return jnp.int32(1)
+    if options.exact:
+        return jnp.maximum(course.components.resolved(), 1)
+    is_worth_it = may_search(data, options) & (data.count >= NEARLY_COMPLETE * data.layout.shape[0] * data.layout.shape[1])
+    return is_worth_it * jnp.int32(len(course.components.strengths))
+
+
+def _can_be_confirmed(data: Data, rank: Int[Array, ""]) -> Bool[Array, ""]:
+    """With fewer entries than degrees of freedom, noise has an exact fit too."""
+    rows, cols = (thin.dot((side.degrees > 0).astype(data.count.dtype)) for side in data.layout.sides)
+    return (rank > 0) & (rank <= jnp.minimum(rows, cols)) & (data.count >= degrees_of_freedom(rows, cols, rank))
