@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from jaxcomp import features as features
     from jaxcomp import geometry as geometry
     from jaxcomp import least_squares as least_squares
+    from jaxcomp import likelihoods as likelihoods
     from jaxcomp import nn as nn
     from jaxcomp import optim as optim
     from jaxcomp import weights as weights
@@ -67,6 +68,7 @@ _SUBMODULES = [
     "features",
     "geometry",
     "least_squares",
+    "likelihoods",
     "nn",
     "optim",
     "weights",

@@ -6,18 +6,22 @@ import warnings
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxcomp.derivatives.implicit import implicit_outcome
+from jaxcomp.derivatives.minimum import Problem
 from jaxcomp.diagnosis.evidence import Evidence
 from jaxcomp.diagnosis.free_entries import with_slack
 from jaxcomp.diagnosis.pattern import Pattern
 from jaxcomp.diagnosis.span import spans_of
 from jaxcomp.diagnosis.warning_signs import doubts
+from jaxcomp.likelihoods import Likelihood, measuring
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.trees import frozen, is_tracing
-from jaxcomp.matrices.inputs import as_observations
+from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.inputs import as_observations, as_weights
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.matrices.side_information import Features, Groups, labels_of
@@ -42,6 +46,7 @@ def complete(
     *,
     row_features: Any = None,
     col_features: Any = None,
+    likelihood: Likelihood | None = None,
     solver: Solver | None = None,
     init: LowRank | Solution | Solver | None = None,
     restarts: int = 0,
@@ -65,13 +70,16 @@ def complete(
             for each, in any units and with NaN for what is not known. In a list of such groups, each learns its
             own weight.
         col_features: The same for the columns, with a row for each column.
-        solver: `MessagePassing()` by default, or `GaussNewton()` if there are weights.
+        likelihood: How a value depends on its entry of the matrix: one of `jaxcomp.likelihoods`. By default that is
+            by Gaussian noise, whose level may differ by row and by column, with outliers if the data show any.
+        solver: `MessagePassing()` by default, but `GaussNewton()` for weights and a rank with nothing else.
         init: Where to start: a matrix, an earlier solution, or a solver to run first.
         restarts: The number of further runs from random starts. The best is returned, and an exact fit
             ends them early.
         key: The source of random starts. Without it they are the same each time.
-        weights: For least-squares solvers, the weight of each entry's squared error: a matrix, or a list as
-            for `Observations.with_values`. Only their ratios matter, and 0 ignores an entry.
+        weights: Of each entry: a matrix, or a list as for `Observations.with_values`. 0 ignores an entry. They
+            multiply its squared error, or divide its noise variance, so only their ratios matter. Under a
+            likelihood of discrete values, a weight counts the entry so many times.
         derivative: "implicit" differentiates the point that the solver converges to, in constant memory.
             "unrolled" differentiates the steps that it took.
         progress: Whether to show progress on standard error. By default, long calls do in a terminal.
@@ -80,56 +88,91 @@ def complete(
         ConvergenceWarning: The solver ran out of steps or diverged.
         UndeterminedWarning: The entries do not determine part of the result.
     """
-    observed = as_observations(data)
+    solution, findings = complete_quietly(
+        data, rank, row_features, col_features, solver, init, restarts, key, weights, derivative, progress, likelihood
+    )
+    for warning in findings:
+        warnings.warn(warning, stacklevel=2)
+    return solution
+
+
+@full_precision
+@jax.transfer_guard("allow")  # laying entries out, following a run and checking its result are done on the host
+def complete_quietly(
+    data: Any,
+    rank: int | None = None,
+    row_features: Any = None,
+    col_features: Any = None,
+    solver: Solver | None = None,
+    init: LowRank | Solution | Solver | None = None,
+    restarts: int = 0,
+    key: PRNGKeyArray | None = None,
+    weights: ArrayLike | None = None,
+    derivative: Derivative = "implicit",
+    progress: bool | None = None,
+    likelihood: Likelihood | None = None,
+) -> tuple[Solution, list[Warning]]:
+    """`complete`, with its warnings as values: catching them would change the filters of every thread."""
+    observed, model = as_observations(data), measuring.checked(likelihood)
     rank = None if rank is None else checks.rank(rank, observed.shape)
     if solver is None:
-        solver = MessagePassing() if weights is None else GaussNewton()
+        is_plain = rank is not None and all(x is None for x in (model, row_features, col_features))
+        solver = GaussNewton() if weights is not None and is_plain else MessagePassing()
     solver = arguments.checked_solver("solver", solver, observed)
     start, key = arguments.checked_start(init, observed), arguments.checked_key(key)
     restarts = checks.whole_number("restarts", restarts, least=0)
     if not is_traced(observed.valid) and not observed.valid:
         raise ValueError(f"These Observations were built under jit from bad input. {Status.INVALID_INPUT.message}")
     arguments.check_derivative(derivative, solver, start)
+    arguments.check_takes_model(model, weights, solver, start)
     given = arguments.checked_features(row_features, col_features, data, observed, solver)
-    slots = None
+    columns, slots = observed.listing.columns, None
     if weights is not None:
-        observed, slots = arguments.checked_weights(weights, observed, solver, start)
+        observed, slots = as_weights(weights, observed)
+    if model is not None or (slots is not None and any(getattr(x, "_takes_model", False) for x in (solver, start))):
+        observed = measuring.measured(observed, model and measuring.for_data(model, observed, slots), slots)
+    problem, weighted = _weighted(_with_features(observed._unlabelled(), given), slots)
+    attempts, pattern, findings = Attempts(solver, rank or 0, key, start, restarts), None, []
 
-    def attempts(rank: int) -> Attempts:
-        return Attempts(solver, rank, key, start, restarts)
-
-    featured = _with_features(observed._unlabelled(), given)
     if rank is None:
-        arguments.check_rank_can_be_learned(solver, observed, start, key, given)
-        pattern, least = Pattern.of(observed), start.left.shape[1] if isinstance(start, LowRank) else 1
-        testable = functools.cache(functools.partial(pattern.highest_testable_rank, spans=spans_of(featured.features)))
-
-        def search(derived: Groups) -> Solution:
-            full = _with_features(featured, given, derived) if any(derived) else featured
-            return learn_rank(
-                full, lambda rank: _solve(attempts(rank), full, None, derivative, progress), testable, least
-            )
-
-        def try_out(rest: Observations, derived: Groups, steps: int) -> Solution:
-            cold = Attempts(solver, testable(FIRST_BOUND), key, None, 0)
-            return eager.solve(cold, _with_features(rest, given, derived), False, steps)
-
-        solution = feature_trial.best(featured, pattern, search, try_out)
+        arguments.check_rank_can_be_learned(solver, weighted, start, key)
+        pattern = Pattern.of(observed)
+        solution, findings = _with_learned_rank(attempts, weighted, pattern, given, progress)
+    elif is_tracing() or is_traced(attempts, weighted):
+        solution = _solve_traced(attempts, problem, weighted, derivative)
     else:
-        solution = _solve(attempts(rank), featured, slots, derivative, progress)
+        solution = eager.solve(attempts, weighted, progress)
     names = labels_of(row_features, observed.shape[0]) if given[0] else None
-    solution = dataclasses.replace(solution, _columns=observed.listing.columns, _feature_columns=names)
+    solution = dataclasses.replace(solution, _columns=columns, _feature_columns=names)
     if is_traced(solution):
-        return solution
-    if rank is not None:
-        pattern = Pattern.of(observed, slots)
+        return solution, []
 
-    evidence = Evidence(observed, pattern, solution, rank, spans_of(featured.features))
-    for warning in doubts(evidence, type(solver).__name__):
-        warnings.warn(warning, stacklevel=2)
-        if isinstance(warning, UndeterminedWarning):
-            solution = with_slack(evidence)
-    return solution
+    evidence = Evidence(observed, pattern or Pattern.of(observed, slots), solution, rank, spans_of(weighted.features))
+    findings += doubts(evidence, type(solver).__name__)
+    if any(isinstance(warning, UndeterminedWarning) for warning in findings):
+        solution = with_slack(evidence)
+    return solution, findings
+
+
+def _with_learned_rank(
+    attempts: Attempts, observed: Observations, pattern: Pattern, given: Groups, progress: bool | None
+) -> tuple[Solution, list[Warning]]:
+    least = attempts.init.left.shape[1] if isinstance(attempts.init, LowRank) else 1
+    testable = functools.cache(functools.partial(pattern.highest_testable_rank, spans=spans_of(observed.features)))
+
+    def search(derived: Groups) -> tuple[Solution, list[Warning]]:
+        full = _with_features(observed, given, derived) if any(derived) else observed
+
+        def solve(rank: int) -> tuple[Solution, Array]:
+            return eager.solve_with_cost(attempts._replace(rank=rank), full, progress)
+
+        return learn_rank(full, pattern, solve, testable, least)
+
+    def try_out(rest: Observations, derived: Groups, steps: int) -> Solution:
+        cold = attempts._replace(rank=testable(FIRST_BOUND), init=None, restarts=0)
+        return eager.solve(cold, _with_features(rest, given, derived), False, steps)
+
+    return feature_trial.best(observed, pattern, search, try_out)
 
 
 def _with_features(observed: Observations, given: Groups, derived: Groups = ((), ())) -> Observations:
@@ -140,29 +183,24 @@ def _with_features(observed: Observations, given: Groups, derived: Groups = ((),
     )
 
 
-def _solve(
-    attempts: Attempts, observed: Observations, weights: Array | None, derivative: Derivative, progress: bool | None
-) -> Solution:
-    """`weights` are in the slots of `observed`."""
-    weighted = observed
-    if weights is not None:
-        weights = divide(weights, jnp.sum(weights) / jnp.maximum(observed.count, 1))
-        weighted = dataclasses.replace(observed, slots=observed.slots * sqrt(weights), root=sqrt(weights))
-    if not is_tracing() and not is_traced(attempts, weighted):
-        return eager.solve(attempts, weighted, progress)
-    return _solve_traced(attempts, observed, weighted, weights, derivative)
+def _weighted(observed: Observations, weights: Array | None) -> tuple[Problem, Observations]:
+    """The values and the weights apart, as a derivative needs them, and together, as a solver does."""
+    plain = Entries(observed.layout, observed.slots)
+    if weights is None:
+        return Problem(plain, None), observed
+    weights = divide(weights, jnp.sum(weights) / jnp.maximum(observed.count, 1))
+    root = sqrt(weights)
+    return Problem(plain, weights), dataclasses.replace(observed, slots=observed.slots * root, root=root)
 
 
 @eqx.filter_jit
 @full_precision
-def _solve_traced(
-    attempts: Attempts, observed: Observations, weighted: Observations, weights: Array | None, derivative: Derivative
-) -> Solution:
+def _solve_traced(attempts: Attempts, problem: Problem, weighted: Observations, derivative: Derivative) -> Solution:
     weighted, scale = driver.normalize(weighted)
     attempts, solver = attempts.for_unit_values(scale), attempts.solver
     if derivative == "unrolled":
         run = driver.outcome(solver, weighted, traced.unroll(attempts, weighted))
     else:
-        plain = dataclasses.replace(observed, slots=observed.slots / scale)
-        run = implicit_outcome(solver, plain, weighted, weights, traced.run(*frozen((attempts, weighted))))
+        problem = problem._replace(observed=problem.observed / scale)
+        run = implicit_outcome(solver, problem, weighted, traced.run(*frozen((attempts, weighted))))
     return driver.conclude(run, scale, solver.max_steps)

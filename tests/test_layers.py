@@ -29,6 +29,7 @@ LAYERS = {
         "solvers",
         "least_squares weights geometry features",
         "results",
+        "likelihoods",
         "matrices",
         "kernels",
         "linalg",

@@ -21,9 +21,9 @@ from jaxcomp.support.precision import full_precision
 
 
 @full_precision
-def implicit_outcome(solver: Solver, observed: Entries, weighted: Observations, weights: Array | None, run: Run) -> Run:
+def implicit_outcome(solver: Solver, problem: Problem, weighted: Observations, run: Run) -> Run:
     """The `driver.outcome` of a run that was computed from frozen inputs, and from `weighted`."""
-    problem, best, point = Problem(observed, weights), run.best, None
+    (observed, weights), best, point = problem, run.best, None
     if (limit := solver._limit(weighted, run.state, run.status)) is not None:
         point = at_fixed_point(*limit)
     inference = solver._infer(weighted, run.state, point)

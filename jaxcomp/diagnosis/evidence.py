@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from jaxcomp.diagnosis.rigidity import MOVES, Freedom
 from jaxcomp.diagnosis.span import Spans
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.sharded import on_host
+from jaxcomp.linalg.svd import svd_on_host
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.solution import Solution
 
@@ -19,6 +21,17 @@ MAX_WORK = 2e9  # multiply-adds, a few seconds
 MAX_STEPS = 5000
 # The marks of free entries are stored in the solution's dtype, and must stand clear of its rounding.
 MOVES_IN_FLOAT32 = 1e-5
+PROBED_ENTRIES = 100_000
+
+
+class Probed(NamedTuple):
+    """Some of the entries."""
+
+    rows: np.ndarray
+    cols: np.ndarray
+    values: np.ndarray  # as they were measured
+    fitted: np.ndarray
+    noise_levels: np.ndarray
 
 
 @dataclasses.dataclass
@@ -38,20 +51,27 @@ class Evidence:
         """In the order of the pattern's positions."""
         return on_host(self.observed.slots)[self.pattern.slots].astype(float, copy=False)
 
+    @functools.cached_property
+    def spread(self) -> float:
+        """Like their standard deviation, but outliers do not widen it."""
+        return float(1.5 * np.median(np.abs(self.values - np.median(self.values))))
+
     @property
     def noise_levels(self) -> np.ndarray:
         """Each entry's noise variance over the mean one."""
         posterior, rows, cols = self.solution._posterior, self.pattern.rows, self.pattern.cols
         if posterior is None or posterior.line_noise is None:
             return np.ones(len(rows))
-        return (
-            np.asarray(posterior.row_noise)[rows]
-            / float(posterior.noise_variance)
-            * np.asarray(posterior.line_noise.cols)[cols]
-        )
+        levels = np.asarray(posterior.row_noise)[rows] * np.asarray(posterior.line_noise.cols)[cols]
+        if posterior.typical_weight is not None and (measured := self.observed.measurements) is not None:
+            weights = on_host(measured.weights)[self.pattern.slots] * float(measured.weight_unit)  # type: ignore[arg-type]
+            levels = levels * float(posterior.typical_weight) / weights
+        return levels / float(posterior.noise_variance)
 
     @functools.cached_property
     def is_exact(self) -> bool:
+        if self.solution._likelihood is not None:
+            return False
         if not self.has_outliers:
             return float(self.solution.residual) <= EXACT_RESIDUAL
         return float(self.solution.noise) <= EXACT_RESIDUAL * np.median(np.abs(self.values))  # type: ignore[arg-type]
@@ -85,10 +105,17 @@ class Evidence:
 
     @functools.cached_property
     def singular_vectors(self) -> tuple[np.ndarray, np.ndarray]:
-        factors = (np.asarray(factor, float) for factor in (self.solution.matrix.left, self.solution.matrix.right))
-        (q_left, r_left), (q_right, r_right) = map(np.linalg.qr, factors)
-        u, _, vt = np.linalg.svd(r_left @ r_right.T)
-        return q_left @ u[:, : self.rank], q_right @ vt[: self.rank].T
+        u, _, v = svd_on_host(self.solution.matrix.left, self.solution.matrix.right)
+        return u[:, : self.rank], v[:, : self.rank]
+
+    @functools.cached_property
+    def probed(self) -> Probed:
+        rows, cols, measured = self.pattern.rows, self.pattern.cols, self.observed.measurements
+        some = slice(None, None, 1 + len(rows) // PROBED_ENTRIES)
+        left, right = (np.asarray(x, float) for x in (self.solution.matrix.left, self.solution.matrix.right))
+        values = self.values if measured is None else on_host(measured.values)[self.pattern.slots].astype(float)
+        fitted = np.sum(left[rows[some]] * right[cols[some]], 1)
+        return Probed(rows[some], cols[some], values[some], fitted, self.noise_levels[some])
 
     @property
     def affordable_steps(self) -> int:

@@ -12,11 +12,13 @@ from jaxcomp.diagnosis.span import Spans
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.sharded import on_host
 from jaxcomp.matrices.observations import Observations
+from jaxcomp.solvers.message_passing.clustering import uniform_singular_value
 
 # A walk from row to column to row keeps a share near 4 / (entries per line) of a signal on a random
 # pattern, and nearly all of it across a bottleneck.
 WALK_STEPS = 8
 SLOW_MIXING = 0.75
+BEYOND_CHANCE = 1.5  # times a variance
 
 
 class Lines(NamedTuple):
@@ -136,8 +138,9 @@ class Pattern:
         entries = np.bincount(labels, self.degrees)
         return int(np.sum(entries > 0)), (labels != np.argmax(entries)) & (self.degrees > 0)
 
-    def has_bottleneck(self) -> bool:
-        """Whether a random walk on the graph mixes slowly, as it does between barely linked groups of lines."""
+    @functools.cached_property
+    def second_singular_value(self) -> float:
+        """Of the pattern with its lines scaled by their degrees. It tells how slowly a random walk on it mixes."""
         degrees = np.maximum(self.degrees, 1).astype(np.float32)
         signal = np.random.default_rng(0).standard_normal(len(degrees), np.float32) * (self.degrees > 0)
         by_row = self.degrees * (np.arange(len(degrees)) < self.shape[0])
@@ -145,4 +148,16 @@ class Pattern:
             signal -= (by_row > 0) * np.float32(by_row @ signal / len(self.rows))  # the steady state
             signal /= max(np.sqrt(by_row @ signal**2), np.finfo(np.float32).tiny)
             signal = self._graph @ (self._graph.T @ signal / degrees) / degrees
-        return bool(np.sqrt(by_row @ signal**2) > SLOW_MIXING)
+        return float(by_row @ signal**2) ** 0.25
+
+    def has_bottleneck(self) -> bool:
+        """As there is between barely linked groups of lines."""
+        return self.second_singular_value**2 > SLOW_MIXING
+
+    def is_uniform(self) -> bool:
+        """Whether neither the lines' numbers of entries nor their places differ from those of independent draws."""
+        sides = self.lines(self.degrees)
+        edge = uniform_singular_value(*(np.count_nonzero(side) for side in sides), len(self.rows))
+        return all(side.var() <= BEYOND_CHANCE * side.mean() for side in sides) and (
+            self.second_singular_value**2 <= BEYOND_CHANCE * edge**2
+        )

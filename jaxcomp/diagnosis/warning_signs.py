@@ -4,9 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from jaxcomp.diagnosis import expected_error
+from jaxcomp.diagnosis import expected_error, misfit
 from jaxcomp.diagnosis.evidence import PARTLY, Evidence
 from jaxcomp.diagnosis.pattern import Lines, Pattern
+from jaxcomp.matrices.side_information import MOSTLY_NOISE
 from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import EXACT_FIT, ConvergenceWarning, Status, UndeterminedWarning
 from jaxcomp.support import checks
@@ -20,11 +21,9 @@ SMALL_PATTERN = 3000
 RUNAWAY = 30
 # A line is blind to a direction of which it sees less than this share of what it should.
 BLIND = 1e-4
-PROBED_LINES, PROBED_ENTRIES = 60, 100_000
-MUCH_NOISE = 0.3  # of the values' standard deviation
+PROBED_LINES = 60
 LARGE_ERROR = 0.25  # of the values' spread. There the fit has shrunk, and the true error is larger still.
 BEYOND_INTERVALS = 1.3
-HEAVY_TAILS = 0.72  # the errors' mean size over their root mean square: 0.8 if Gaussian, and 0.71 if Laplace's
 MAGNIFIED = 3  # times the noise: an expected error that is worth a warning
 UNRESOLVED = 0.05  # the share of the variation that a fit to rounding error may miss without a word
 
@@ -38,7 +37,7 @@ def doubts(evidence: Evidence, solver_name: str) -> Iterator[Warning]:
             f"{solver_name} did not converge in {int(solution.steps)} steps: the relative residual is "
             f"{float(solution.residual):.2g}. {status.message}"
         )
-    yield from map(UserWarning, _lost_to_rounding(evidence))
+    yield from map(UserWarning, [*_lost_to_rounding(evidence), *misfit.other_likelihood(evidence)])
     if solution.noise is not None and not evidence.is_exact:
         findings = _beyond_the_prior(evidence)
     else:
@@ -47,7 +46,7 @@ def doubts(evidence: Evidence, solver_name: str) -> Iterator[Warning]:
     found = [*_led_astray(solution), *found]
     if not found and converged:
         found = list(_hidden_components(evidence) if evidence.is_exact else _far_beyond_the_noise(evidence))
-        found = found or list(_heavy_tails(evidence))
+        found = found or list(misfit.heavy_tails(evidence))
     if not found and evidence.is_untested:
         found = [f"Any values at these positions fit rank {int(solution.rank)}, so the data cannot confirm it."]
     if found:
@@ -83,8 +82,7 @@ def _far_beyond_the_noise(evidence: Evidence) -> Iterator[str]:
         )
     elif not evidence.is_tied_by_features and pattern.has_bottleneck():
         joint = expected_error.jointly(posterior, evidence.trusted, evidence.affordable_steps) ** 0.5
-        spread = 1.5 * np.median(np.abs(evidence.values - np.median(evidence.values)))  # which outliers do not widen
-        is_large = joint * float(evidence.solution.noise) > LARGE_ERROR * spread  # type: ignore[arg-type]
+        is_large = joint * float(evidence.solution.noise) > LARGE_ERROR * evidence.spread  # type: ignore[arg-type]
         if joint > MAGNIFIED or (is_large and joint > BEYOND_INTERVALS * ratio):
             yield (
                 "The entries are clustered, so errors build up from one region to the next: away from them, expect "
@@ -93,36 +91,9 @@ def _far_beyond_the_noise(evidence: Evidence) -> Iterator[str]:
             )
 
 
-def _heavy_tails(evidence: Evidence) -> Iterator[str]:
-    """Where the solver found much noise and no outliers."""
-    solution, pattern = evidence.solution, evidence.pattern
-    if solution.noise is None or evidence.is_exact or evidence.has_outliers:
-        return
-    some = slice(None, None, 1 + len(pattern.rows) // PROBED_ENTRIES)
-    values = evidence.values[some] / float(solution.noise)
-    if MUCH_NOISE * np.std(values) < 1:
-        left, right = (np.asarray(x, float) for x in (solution.matrix.left, solution.matrix.right))
-        errors = values - np.sum(left[pattern.rows[some]] * right[pattern.cols[some]], 1) / float(solution.noise)
-        errors /= np.sqrt(evidence.noise_levels[some])
-        shape = max(_shape_within(lines[some], errors) for lines in (pattern.rows, pattern.cols))
-        if shape < HEAVY_TAILS - 0.6 / len(errors) ** 0.5:
-            yield (
-                "A few entries account for most of a large error, so they may be outliers that the solver could not "
-                "set apart, and that spoil the result. Find them with solution.outlier_probability, insist with "
-                "MessagePassing(outliers=True), or transform skewed values first."
-            )
-
-
-def _shape_within(lines: np.ndarray, errors: np.ndarray) -> float:
-    """Their mean size over their root mean square, from pairs in one line. Lines may then differ in their noise."""
-    counts, sizes, squares = (np.bincount(lines, np.abs(errors) ** power) for power in range(3))
-    pairs = np.sum((sizes**2 - squares) / np.maximum(counts - 1, 1))
-    return float(np.sqrt(max(pairs, 0) / (squares[counts > 1].sum() or 1)))
-
-
 def _beyond_the_prior(evidence: Evidence) -> Iterator[str]:
     """A posterior mean is sound on lines with few entries: they fall back on their features, or on what is typical."""
-    pattern, rank = evidence.pattern, evidence.given_rank or 1
+    pattern = evidence.pattern
     sides = zip(pattern.lines(pattern.degrees == 0), evidence.spans_that_explain(PARTLY), strict=True)
     if (empty := Lines(*(lines & ~span.has_any if span else lines for lines, span in sides))).any():
         useless = " and no features that tell much" if any(evidence.spans) else ""
@@ -130,6 +101,13 @@ def _beyond_the_prior(evidence: Evidence) -> Iterator[str]:
     if evidence.is_tied_by_features:
         return
     yield from _disconnected(pattern)
+    if units := list(misfit.uneven_units(evidence)):
+        yield from units
+        return
+    # Too few entries leave components unresolved. So where much is left as noise, the rank found may be too low.
+    is_noisy = float(evidence.solution.noise) > MOSTLY_NOISE**0.5 * evidence.spread  # type: ignore[arg-type]
+    is_gaussian = evidence.solution._likelihood is None
+    rank = 1 if evidence.given_rank is None else evidence.given_rank if is_noisy and is_gaussian else evidence.rank
     if len(pattern.rows) < pattern.degrees_of_freedom(rank):
         yield f"{_too_few(pattern, rank)} The result is a best guess that treats what it cannot resolve as noise."
 

@@ -3,13 +3,15 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.side import Slots
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.matrices.entries import Entries
+
+GEOMETRIC_MEAN = 0.53  # of the size of a standard normal variable
 
 
 class Data(NamedTuple):
@@ -25,8 +27,9 @@ class Data(NamedTuple):
         count = thin.dot(observed.layout.rows.degrees.astype(observed.dtype))
         if (measured := getattr(observed, "measurements", None)) is None:
             return cls(observed.layout, observed.slots, count)
-        scale = observed.scale  # type: ignore[attr-defined]
-        return cls(observed.layout, measured.guess / scale, count, measured.weights, measured.values, scale)
+        scale, keep = observed.scale, observed.layout.rows.keep  # type: ignore[attr-defined]
+        weights = None if measured.weights is None else keep(measured.weights)
+        return cls(observed.layout, keep(measured.guess / scale), count, weights, measured.values, scale)
 
     def weigh(self, per_entry: Array) -> Array:
         return per_entry if self.weights is None else per_entry * self.weights
@@ -41,6 +44,13 @@ class Data(NamedTuple):
     def variance(self) -> Float[Array, ""]:
         """Of the guesses, whose mean square is 1."""
         return 1 - self.mean(self.guess) ** 2
+
+    @property
+    def typical_size(self) -> Float[Array, ""]:
+        """Like their root mean square, but from the geometric mean of those that are not zero."""
+        is_counted = self.guess != 0
+        logarithms = jnp.log(jnp.where(is_counted, jnp.abs(self.guess), 1))
+        return jnp.exp(divide(thin.dot(logarithms), thin.dot(is_counted.astype(logarithms.dtype)))) / GEOMETRIC_MEAN
 
 
 class Controls(NamedTuple):
@@ -74,6 +84,10 @@ class LeaveOneOut(NamedTuple):
     def size(self, error: Slots) -> Float[Array, ""]:
         """The root mean square, weighted by precision: a line with only `rank` entries can never predict its own."""
         return sqrt(divide(thin.dot(self.precision, error, error), self.total_precision))
+
+
+def line_degrees(layout: Layout) -> Int[Array, " rows+cols"]:
+    return jnp.concatenate([side.degrees for side in layout.sides])
 
 
 def line_sums(layout: Layout, per_entry: Slots) -> Float[Array, " rows+cols"]:

@@ -2,26 +2,27 @@
 
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax.scipy.stats import norm
+from jaxtyping import Array, PRNGKeyArray
 
 from jaxcomp.kernels.cavity import Sites
 from jaxcomp.kernels.side import Slots
-from jaxcomp.likelihoods.base import Learned, Likelihood
+from jaxcomp.likelihoods.base import Learned, Normal, Propagated
 from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
 from jaxcomp.likelihoods.noise import Levels, Noise
 from jaxcomp.linalg import thin
 
 
-class Gaussian(Likelihood):
+class Gaussian(Propagated):
     """A value is its entry plus Gaussian noise, whose variance is learned. A weight divides that variance."""
 
-    _has_levels: ClassVar[bool] = False
+    _learns_noise: ClassVar[bool] = True
+    _weighs_noise: ClassVar[bool] = True
 
     def log_prob(self, values: Array, latent: Array) -> Array:
         """Under noise of variance 1."""
-        return jax.scipy.stats.norm.logpdf(values - latent)
+        return norm.logpdf(values - latent)
 
     def _begin(self, data: Data) -> Learned:
         return Learned(Noise(jnp.ones_like(data.count), Levels.even(data) if self._has_levels else None))
@@ -34,6 +35,18 @@ class Gaussian(Likelihood):
     ) -> tuple[Learned, LeaveOneOut]:
         noise, left_out = learn_noise(data, learned.noise, error, variance, controls)
         return Learned(noise), left_out
+
+    def _log_evidence(self, values: Array, belief: Normal) -> Array:
+        return norm.logpdf((values - belief.mean) / belief.deviation) - jnp.log(belief.deviation)
+
+    def _expected(self, belief: Normal) -> Array:
+        return belief.mean
+
+    def _quantile(self, score: Array, belief: Normal) -> Array:
+        return belief.mean + score * belief.deviation
+
+    def _draw(self, key: PRNGKeyArray, latent: Array) -> Array:
+        return latent
 
 
 class Heteroscedastic(Gaussian):

@@ -22,6 +22,7 @@ from jaxcomp.linalg.trees import frozen, when
 LEAST_PSEUDO_ENTRIES = 20
 LEAST_LEVEL = 0.02  # A long line without noise, such as a constant one, must not rule every weighted sum.
 BEYOND_CHANCE = 3  # standard errors
+IGNORED = 25  # times the values' mean square. A weight that gives an entry so much noise is meant to leave it out.
 
 
 class Levels(NamedTuple):
@@ -50,8 +51,9 @@ class Noise(NamedTuple):
         one = jnp.ones_like(self.variance)
         of_weights = of_rows = of_cols = one
         if data.weights is not None:
-            # An entry that is noisier than the values are large says nothing of the next measurement.
-            of_weights = thin.dot(data.layout.rows.keep(1 / jnp.maximum(data.weights, self.variance))) / data.count
+            is_meant = data.weights * IGNORED > self.variance
+            inverses = jnp.where(is_meant, 1 / jnp.where(is_meant, data.weights, 1), 0)
+            of_weights = jnp.maximum(divide(thin.dot(inverses), thin.dot(is_meant.astype(one.dtype))), epsilon(one))
         if self.levels is not None:
             sides = zip(self.levels[:2], data.layout.sides, strict=True)
             of_rows, of_cols = (

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import jax
 import jax.custom_batching
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcomp.linalg import blocks, thin
@@ -55,7 +56,9 @@ def _svd(matrix: Array) -> SVD:
     size = matrix.shape[-1]
     if matrix.shape != (size, size) or size > MOST_JACOBI:
         return _lapack_svd(matrix)
-    return SVD(*Kernel("svd", _lapack_svd, (matrix.shape, (size,), matrix.shape), 1, 20 * size**3, splits=False)(matrix))
+    return SVD(
+        *Kernel("svd", _lapack_svd, (matrix.shape, (size,), matrix.shape), 1, 20 * size**3, splits=False)(matrix)
+    )
 
 
 def _lapack_svd(matrix: Array) -> SVD:
@@ -89,6 +92,13 @@ def _svd_of_product_jvp(factors: tuple[Array, Array], tangents: tuple[Array, Arr
     times_v = d_left @ (right.mT @ svd.v) + left @ (d_right.mT @ svd.v)
     transposed_times_u = d_right @ (left.mT @ svd.u) + right @ (d_left.mT @ svd.u)
     return svd, _svd_tangent(svd, times_v, transposed_times_u)
+
+
+def svd_on_host(left: ArrayLike, right: ArrayLike) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`svd_of_product` as (u, s, v) in NumPy and float64, where a new shape costs no compilation."""
+    (q_left, r_left), (q_right, r_right) = (np.linalg.qr(np.asarray(factor, float)) for factor in (left, right))
+    u, s, vt = np.linalg.svd(r_left @ r_right.T)
+    return q_left @ u, s, q_right @ vt.T
 
 
 @jax.custom_jvp

@@ -3,8 +3,10 @@
 import dataclasses
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jaxtyping import Array
 
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.matrices.observations import Observations
@@ -112,3 +114,16 @@ def _from_jax_sparse(matrix: Any) -> Observations:
     rows, cols = indices[:, 0], indices[:, 1]
     is_stored = (rows < matrix.shape[0]) & (cols < matrix.shape[1])  # BCOO pads with indices past the end
     return Observations.from_entries(rows, cols, matrix.data, (matrix.shape[0], matrix.shape[1]), mask=is_stored)
+
+
+def as_weights(weights: Any, observed: Observations) -> tuple[Observations, Array]:
+    """The weights in the slots of the observations, which are no longer valid if traced weights are bad."""
+    placed = observed.with_values(weights, name="weights")
+    valid = placed.valid & jnp.all(placed.slots >= 0) & jnp.any(placed.slots > 0)
+    if not is_traced(valid) and not valid:
+        rows, cols, given = placed.to_entries()
+        first = np.argmax(given < 0)
+        cause = f"that of entry ({rows[first]}, {cols[first]}) is {given[first]}" if given.any() else "all are zero"
+        raise ValueError(f"Weights must be zero or more, and some must be positive, but {cause}.")
+    slots = jnp.where(placed.slots < 0, 0, placed.slots).astype(observed.dtype)
+    return dataclasses.replace(observed, valid=observed.valid & valid), slots

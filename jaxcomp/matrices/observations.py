@@ -35,9 +35,10 @@ class Measurements(NamedTuple):
     """How the entries were measured, where the caller has named a likelihood or given weights. All are in slots."""
 
     likelihood: Any
-    values: Array
+    values: Array  # Empty slots hold one that the likelihood allows.
     guess: Array  # at the matrix, from each value alone
     weights: Array | None
+    weight_unit: Array | None  # the caller's weight that has become 1
 
 
 class Observations(Entries, Extensible):

@@ -1,19 +1,19 @@
 """How sure a solution is: a Gaussian belief in each row of both factors."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcomp.kernels.cavity import Prior
 from jaxcomp.kernels.packing import positions
-from jaxcomp.kernels.side import Slots
+from jaxcomp.likelihoods.base import Propagated
 from jaxcomp.likelihoods.contaminated import Mixture
 from jaxcomp.linalg import blocks
-from jaxcomp.linalg.scalars import divide, epsilon
+from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.svd import divide_by_gram
 from jaxcomp.linalg.trees import select
 from jaxcomp.matrices.entries import Entries
@@ -22,8 +22,6 @@ from jaxcomp.matrices.side_information import Units
 from jaxcomp.support.pickling import Extensible
 from jaxcomp.support.precision import full_precision
 
-# Passes that weigh a new row's entries by how uncertain their columns are, given the row found so far.
-REWEIGHTINGS = 3
 BATCH_NUMBERS = 1 << 20
 RARE_SHARE = 1e-4  # of outliers, in data that show none
 
@@ -93,6 +91,8 @@ class Posterior(Extensible):
         mixture, doubted: The outliers that were found, if any, and the lines that they may have led astray.
         forecast: From the rows' features, if they had any.
         explained: The share of the rows' variation, and of the columns', that features explain, if any were given.
+        likelihood: With what it has learned, unless it is Gaussian. Where it learns no noise, `row_noise` is 0.
+        typical_weight: That of a measurement whose noise is `noise_variance`, if weights were given.
     """
 
     u: Factor
@@ -107,24 +107,32 @@ class Posterior(Extensible):
     line_noise: LineNoise | None = None
     forecast: Forecast | None = None
     explained: Float[Array, " 2"] | None = None
+    likelihood: Propagated | None = None
+    typical_weight: Float[Array, ""] | None = None
 
     @full_precision
     def deviation(self, rows: Int[Array, " count"], cols: Int[Array, " count"]) -> Float[Array, " count"]:
-        """The standard deviation of a new measurement of each entry."""
-        # Between groups the estimate is as arbitrary as the truth, and both vary as entries do.
-        arbitrary = 2 * self._variance_of_entries()
+        """The standard deviation of each entry plus its noise."""
 
         def variance(position: tuple[Array, Array]) -> Array:
             row, col = position
-            u, u_doubt, v, v_doubt = self.u.mean[row], self.u.covariance[row], self.v.mean[col], self.v.covariance[col]
-            of_product = u @ v_doubt @ u + v @ u_doubt @ v + jnp.sum(u_doubt * v_doubt)
-            is_free = self.slack is not None and jnp.abs(self.slack.rows[row] @ self.slack.cols[col]) > 1
-            noise = self.noise_variance if self.row_noise is None else self.row_noise[row]
-            level = 1 if self.line_noise is None else self.line_noise.cols[col]
-            return jnp.maximum(of_product, is_free * arbitrary) + level * noise
+            u, of_u, v, of_v = self.u.mean[row], self.u.covariance[row], self.v.mean[col], self.v.covariance[col]
+            return jnp.maximum(u @ of_v @ u + v @ of_u @ v + jnp.sum(of_u * of_v), self.slack_variance(row, col))
 
-        batch = max(BATCH_NUMBERS // self.u.mean.shape[1] ** 2, 1)
-        return self.scale * jnp.sqrt(jax.lax.map(variance, (rows, cols), batch_size=min(batch, max(len(rows), 1))))
+        batch = min(max(BATCH_NUMBERS // self.u.mean.shape[1] ** 2, 1), max(len(rows), 1))
+        return self.scale * jnp.sqrt(jax.lax.map(variance, (rows, cols), batch_size=batch) + self.noise(rows, cols))
+
+    def noise(self, rows: Array, cols: Array) -> Array:
+        """Its variance."""
+        noise = self.noise_variance if self.row_noise is None else self.row_noise[rows]
+        return noise if self.line_noise is None else noise * self.line_noise.cols[cols]
+
+    def slack_variance(self, rows: Array, cols: Array) -> Array:
+        """Where the pattern leaves an entry open, estimate and truth are both arbitrary, and vary as entries do."""
+        if self.slack is None:
+            return jnp.zeros_like(self.scale)
+        is_open = jnp.abs(jnp.sum(self.slack.rows[rows] * self.slack.cols[cols], -1)) > 1
+        return jnp.where(is_open, 2 * self._variance_of_entries(), 0)
 
     @property
     def has_outliers(self) -> bool:
@@ -137,51 +145,6 @@ class Posterior(Extensible):
         mean_square = self._mean_square()
         rare = Mixture(jnp.full_like(mean_square, RARE_SHARE), 2 * (mean_square + self.noise_variance))
         return rare if self.mixture is None else select(self.mixture.share > 0, self.mixture, rare)
-
-    @full_precision
-    def extend(self, new: Entries, is_exact: Bool[Array, ""], features: Array | None = None) -> "Posterior":
-        """The same columns, with the rows that `new` holds in the data's units.
-
-        An exact fit has seen no noise, which says nothing of new rows. So there each learns its own.
-        """
-        new, side = new / self.scale, new.layout.rows
-
-        def flat(matrices: Array) -> Array:
-            """Fits of the first format keep their answers, which rest on diagonals and so depend on the gauge."""
-            return (
-                jnp.diagonal(matrices, axis1=1, axis2=2)
-                if self.mixture is None
-                else matrices.reshape(len(matrices), -1)
-            )
-
-        def reweigh(_: int, found: tuple[Factor, Array]) -> tuple[Factor, Array]:
-            u, noise = found
-            second_moments = flat(u.mean[:, :, None] * u.mean[:, None] + u.covariance)
-            own = side.spread(noise)[:, None] * level
-            precision = side.keep(1 / (own + side.sample(second_moments, flat(self.v.covariance))))
-            u = regress(new, self.v.mean, prior, precision, widths)
-            squares = new.residual(LowRank(u.mean, self.v.mean)).slots ** 2
-            least = is_exact * divide(side.sums(squares), spare.astype(squares.dtype))
-            if self.line_noise is None:
-                return u, jnp.maximum(self.noise_variance, least)
-            leverage = precision * side.sample(flat(u.covariance), flat(self.v.mean[:, :, None] * self.v.mean[:, None]))
-            pliancy, freedom = self.line_noise.pliancy, side.sums(own * precision * (1 - leverage))
-            learned = self.noise_variance + pliancy * noise * side.sums(own * precision**2 * squares)
-            return u, jnp.maximum(learned / (1 + pliancy * freedom), least)
-
-        lines, rank = new.shape[0], len(self.prior.mean)
-        prior, widths = self.prior, jnp.ones((lines, rank), new.dtype)
-        if self.forecast is not None and features is not None:
-            prior, widths = self.forecast.prior(features)
-        level: Any = 1
-        if self.line_noise is not None:
-            level = 1 + side.sample(jnp.ones((lines, 1), new.dtype), self.line_noise.cols[:, None] - 1)
-        spare = jnp.maximum(side.degrees - jnp.sum(jnp.any(self.v.mean != 0, 0)), 0)
-        unseen = Factor(jnp.broadcast_to(prior.mean, (lines, rank)), prior.root[None] * widths[:, None] @ prior.root.T)
-        u, noise = jax.lax.fori_loop(0, REWEIGHTINGS, reweigh, (unseen, jnp.full(lines, self.noise_variance)))
-        slack = None if self.slack is None else self.slack.extend(new)
-        doubted = self.doubted and (jnp.zeros(lines, bool), self.doubted[1])
-        return dataclasses.replace(self, u=u, slack=slack, row_noise=noise, doubted=doubted)
 
     def _mean_square(self) -> Float[Array, ""]:
         """Of the estimate's entries."""
@@ -206,8 +169,8 @@ def in_place_of(believed: Posterior, fitted: Posterior) -> Posterior:
     """The posterior of an exact fit, with what the beliefs before it knew of outliers and of features."""
     forecast = believed.forecast
     if forecast is not None:
-        turn = divide_by_gram(fitted.u.mean.T @ believed.u.mean, believed.u.mean)
-        forecast = dataclasses.replace(forecast, origin=turn @ forecast.origin, basis=turn @ forecast.basis)
+        basis = divide_by_gram(fitted.u.mean.T @ believed.u.mean, believed.u.mean)
+        forecast = dataclasses.replace(forecast, origin=basis @ forecast.origin, basis=basis @ forecast.basis)
     return dataclasses.replace(
         believed,
         u=fitted.u,
@@ -230,21 +193,3 @@ def _sure_or_ignorant(factor: Float[Array, "lines rank"], is_sound: Bool[Array, 
     root = blocks.cholesky(blocks.add_diagonal((centred.T * weights[None]) @ centred, floor)) * (squares > 0)[:, None]
     # The fit's own values for an unsound line are as far from the mean as the true ones are.
     return Factor(factor, ~is_sound[:, None, None] * (2 * root @ root.T)[None]), Prior(mean, root)
-
-
-def regress(
-    observed: Entries, crossing: Float[Array, "cols rank"], prior: Prior, precision: Slots, widths: ArrayLike = 1.0
-) -> Factor:
-    """Bayesian linear regression of each row's values on the columns' factors.
-
-    `widths` multiplies a row's prior variance along each column of the root.
-    """
-    side, whitened = observed.layout.rows, crossing @ prior.root
-    expected = jnp.broadcast_to(prior.mean, (side.lines, crossing.shape[1]))
-    surprise, grams = observed.slots - side.sample(expected, crossing), side.grams(precision, whitened)
-    ridges = jnp.eye(whitened.shape[1], dtype=grams.dtype)[None] / jnp.broadcast_to(widths, grams.shape[:2])[:, None]
-    inverse_root = blocks.inverse_root(grams + ridges)
-    # Applied factor by factor: the full inverse would lose the directions that the entries pin down.
-    shift = blocks.apply(inverse_root.mT, blocks.apply(inverse_root, side.times(precision * surprise, whitened)))
-    root = inverse_root @ prior.root.T
-    return Factor(expected + shift @ prior.root.T, root.mT @ root)

@@ -11,6 +11,8 @@ from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.packing import positions
 from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.results import prediction
+from jaxcomp.results.posterior import Posterior
 from jaxcomp.support.precision import full_precision
 
 BLOCK_CELLS = 1 << 20
@@ -21,21 +23,32 @@ Scores = Float[Array, "block cols"]
 
 @eqx.filter_jit
 @full_precision
-def largest(matrix: LowRank, rows: Int[Array, "*asked"], count: int, skipped: Layout | None) -> tuple[Array, Array]:
-    """Columns and values, best first. Where none is left, they are -1 and minus infinity."""
+def largest(
+    matrix: LowRank, posterior: Posterior | None, rows: Int[Array, "*asked"], count: int, skipped: Layout | None
+) -> tuple[Array, Array]:
+    """Columns and values, best first. Where none is left, they are -1 and minus infinity.
+
+    With a posterior, the values are the measurements that it expects.
+    """
     fixed, width = frozen(matrix), matrix.shape[1]
     group = math.isqrt(width // count)
     right = jnp.pad(fixed.right, ((0, -width % group), (0, 0)))
     by_row = None if skipped is None else _ByRow.of(skipped)
 
     def of_block(rows: Int[Array, " block"]) -> Int[Array, "block count"]:
-        scores = jnp.where(jnp.arange(len(right))[None] < width, fixed.left[rows] @ right.T, -jnp.inf)
+        cols = jnp.arange(len(right))[None]
+        if posterior is None:
+            scores = fixed.left[rows] @ right.T
+        else:
+            scores = prediction.expected(fixed, frozen(posterior), rows[:, None], jnp.minimum(cols, width - 1))
+        scores = jnp.where(cols < width, scores, -jnp.inf)
         return _best(scores if by_row is None else by_row.struck_out(scores, rows), count, group)
 
     block = max(min(BLOCK_CELLS // width, rows.size), 1)
     blocks = jnp.pad(rows.ravel(), (0, -rows.size % block)).reshape(-1, block)
     cols = jax.lax.map(of_block, blocks).reshape(-1, count)[: rows.size].reshape(*rows.shape, count)
-    values = matrix.at(rows[..., None], jnp.maximum(cols, 0))
+    cells = rows[..., None], jnp.maximum(cols, 0)
+    values = matrix.at(*cells) if posterior is None else prediction.expected(matrix, posterior, *cells)
     return cols, jnp.where(cols < 0, -jnp.inf, values)
 
 

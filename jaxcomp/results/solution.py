@@ -7,19 +7,24 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jaxcomp.likelihoods.base import Propagated
+from jaxcomp.likelihoods.measuring import measured
 from jaxcomp.linalg.scalars import divide, epsilon
-from jaxcomp.matrices.inputs import as_new_rows, as_positions
+from jaxcomp.matrices.inputs import as_new_rows, as_positions, as_weights
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.matrices.side_information import for_new_rows
+from jaxcomp.results import extension, prediction
 from jaxcomp.results.posterior import Posterior, of_fit
 from jaxcomp.results.ranking import largest
 from jaxcomp.results.status import EXACT_FIT, Status
 from jaxcomp.support import checks, labels
+from jaxcomp.support.keys import checked_key
 from jaxcomp.support.labels import Labels
 from jaxcomp.support.pickling import Extensible
+from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced, namespace
 
 
@@ -34,6 +39,9 @@ class Solution(Extensible):
         steps: The number of steps taken.
         residual: ‖result − values‖ / ‖values‖ over the observed entries, outliers included.
         noise: The standard deviation of the noise, or None from solvers that do not learn it.
+
+    Under a likelihood, `matrix` is the latent one, such as a log rate. `residual` and `noise` are then on its scale:
+    they take each value for a guess at its entry, such as log(count + ½), with Gaussian noise.
     """
 
     matrix: LowRank
@@ -67,15 +75,40 @@ class Solution(Extensible):
         return self._history
 
     def at(self, rows: ArrayLike, cols: ArrayLike) -> Array:
-        """The completed entries at `rows` and `cols`, which broadcast together."""
+        """The entries of the low-rank matrix at `rows` and `cols`, which broadcast together."""
         return self.matrix.at(rows, cols)
+
+    def predict(self, rows: ArrayLike, cols: ArrayLike) -> Array:
+        """The expected value of a new measurement: a rate, a probability or a mean rating, and by default `at`."""
+        if self._likelihood is None:
+            return self.at(rows, cols)
+        posterior, cells = self._posterior_for("predict"), checks.query(rows, cols, self.matrix.shape)
+        return self._checked("predict", prediction.expected(self.matrix, posterior, *cells))
+
+    def log_prob(self, rows: ArrayLike, cols: ArrayLike, values: ArrayLike) -> Array:
+        """The log probability, or density, of each new measurement by itself. Only the default solver gives it.
+
+        The arguments broadcast together. A value that cannot occur gives minus infinity, and NaN gives NaN.
+        """
+        posterior = self._posterior_for("log_prob")
+        return prediction.log_prob(self.matrix, posterior, *self._measurements(rows, cols, values))
+
+    def sample(self, key: PRNGKeyArray, rows: ArrayLike, cols: ArrayLike, count: int) -> Array:
+        """Joint draws of new measurements, of shape `(count, *cells)`. Only the default solver gives them.
+
+        Cells of one row or column err together, so the draws give intervals for averages and differences, and
+        multiple imputations. They hold no outliers.
+        """
+        posterior, cells = self._posterior_for("sample"), checks.query(rows, cols, self.matrix.shape)
+        count = checks.whole_number("count", count)
+        return self._checked("sample", prediction.sample(checked_key(key), self.matrix, posterior, *cells, count))
 
     def todense(self, *, max_bytes: float = checks.MAX_DENSE_BYTES) -> Float[Array, "rows cols"]:
         """The full matrix. Refuses one larger than `max_bytes`, 4 GiB by default."""
         return self.matrix.todense(max_bytes=max_bytes)
 
     def top(self, rows: ArrayLike, count: int, *, skip: Any = None) -> tuple[Array, Array]:
-        """`(cols, values)` of each row's `count` largest entries, best first, along a last axis.
+        """`(cols, values)` of each row's `count` largest predictions, best first, along a last axis.
 
         It never forms the matrix. `skip` holds the entries to pass over, such as those already rated: the data, or a
         boolean mask. A row that runs out of columns ends in -1 and minus infinity.
@@ -85,20 +118,24 @@ class Solution(Extensible):
         if (count := checks.whole_number("count", count)) > shape[1]:
             raise ValueError(f"count is {count}, but there are only {shape[1]} columns. Ask for at most that many.")
         skipped = None if skip is None else as_positions("skip", skip, shape, self._columns)
-        return largest(self.matrix, checks.query(rows, 0, shape)[0], count, skipped)
+        posterior = None if self._likelihood is None else self._posterior
+        cols, values = largest(self.matrix, posterior, checks.query(rows, 0, shape)[0], count, skipped)
+        return cols, self._checked("top", values)
 
     def interval(self, rows: ArrayLike, cols: ArrayLike, level: ArrayLike = 0.9) -> tuple[Array, Array]:
         """`(low, high)`, between which a new measurement of each entry falls with probability `level`.
 
-        Intervals hold the noise and the doubt about the entry's row and column, so they widen where the
-        data say little. Only the default solver gives them.
+        Intervals hold the noise and the uncertainty of the entry's row and column, so they widen where the data say
+        little. For discrete values both ends belong to them, and the probability is at least `level`. Only the
+        default solver gives them.
         """
         posterior = self._posterior_for("interval")
         checks.in_range("level", level, 0, 1)
         if not is_traced(level) and level in (0, 1):
             raise ValueError(f"level is {level}, but it must lie strictly between 0 and 1, such as 0.9.")
         rows, cols = checks.query(rows, cols, self.matrix.shape)
-        return _interval(self.matrix, posterior, rows, cols, jnp.asarray(level, self.matrix.left.dtype))
+        low, high = prediction.interval(self.matrix, posterior, rows, cols, jnp.asarray(level, self.matrix.left.dtype))
+        return self._checked("interval", low), high
 
     def outlier_probability(self, rows: ArrayLike, cols: ArrayLike, values: ArrayLike) -> Array:
         """The probability that each value is grossly wrong, for entries of the data or for new measurements.
@@ -107,11 +144,11 @@ class Solution(Extensible):
         in 10,000 entries. Only the default solver gives this.
         """
         posterior = self._posterior_for("outlier_probability")
-        rows, cols = checks.query(rows, cols, self.matrix.shape)
-        values = checks.values_at(values, rows.shape, self.matrix.left.dtype)
-        return _outlier_probability(self.matrix, posterior, rows, cols, values)
+        if self._likelihood is not None:
+            raise ValueError(f"{self._likelihood._name} has no outliers. Use log_prob to find unlikely values.")
+        return prediction.outlier_probability(self.matrix, posterior, *self._measurements(rows, cols, values))
 
-    def extend(self, new_rows: Any, *, features: Any = None) -> "Solution":
+    def extend(self, new_rows: Any, *, features: Any = None, weights: ArrayLike | None = None) -> "Solution":
         """The solution for rows that the fit has not seen, numbered from 0. The columns stay as they are.
 
         `new_rows` is data of any kind that `complete` takes, with this solution's columns: frames are
@@ -119,6 +156,7 @@ class Solution(Extensible):
         the new rows, and the status is `CONVERGED` only if they too are fitted exactly.
 
         `features` are the new rows' own, like the fit's `row_features`. With them a row needs no entries.
+        `weights` are in the units of the fit's. Without them, new entries are as noisy as the fit's on average.
         """
         self._require_one_run("extend")
         new = as_new_rows(new_rows, self.matrix.shape[1], self._columns, self.matrix.left.dtype)
@@ -129,6 +167,11 @@ class Solution(Extensible):
                 )
             units = self._posterior.forecast.units
             features = for_new_rows(features, new.shape[0], units, self._feature_columns, labels.of_rows(new_rows))
+        slots = None
+        if weights is not None:
+            new, slots = as_weights(weights, new)
+        if self._likelihood is not None or slots is not None:
+            new = measured(new, self._likelihood, slots)
         return _extended(self, new, features)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -149,6 +192,22 @@ class Solution(Extensible):
         if self.noise is None or self._posterior is None:
             return self.residual
         return namespace(self).minimum(self.residual, self.noise / self._posterior.scale)
+
+    @property
+    def _likelihood(self) -> Propagated | None:
+        return self._posterior and self._posterior.likelihood  # type: ignore[return-value]
+
+    def _measurements(self, rows: ArrayLike, cols: ArrayLike, values: ArrayLike) -> tuple[Array, Array, Array]:
+        rows, cols = checks.query(rows, cols, self.matrix.shape)
+        return rows, cols, checks.values_at(values, rows.shape, self.matrix.left.dtype)
+
+    def _checked(self, method: str, found: Array) -> Array:
+        if self._likelihood is not None and not is_traced(found) and np.isnan(found).any():
+            raise ValueError(
+                f"{method}() needs the distribution of the values, and {self._likelihood._name}.log_prob does not "
+                "sum to 1 near the range of the data. Include its constant terms, or work from at() and log_prob()."
+            )
+        return found
 
     def _posterior_for(self, method: str) -> Posterior:
         if self._posterior is None:
@@ -177,6 +236,8 @@ class Solution(Extensible):
         noise = "" if self.noise is None else f", noise={float(self.noise):.3g}"
         if self._posterior is not None and self._posterior.has_outliers:
             noise += f", outliers={100 * float(self._posterior.mixture.share):.2g}%"  # type: ignore[union-attr]
+        if self._likelihood is not None:
+            noise += f", likelihood={self._likelihood._name}"
         return (
             f"Solution(shape={self.matrix.shape}, rank={int(self.rank)}, status={self.status}, "
             f"steps={int(self.steps)}, residual={float(self.residual):.3g}{noise})"
@@ -184,28 +245,14 @@ class Solution(Extensible):
 
 
 @eqx.filter_jit
-def _interval(matrix: LowRank, posterior: Posterior, rows: Array, cols: Array, level: Array) -> tuple[Array, Array]:
-    deviation = posterior.deviation(rows.ravel(), cols.ravel()).reshape(rows.shape)
-    centre, margin = matrix.at(rows, cols), 2**0.5 * jax.lax.erf_inv(level) * deviation
-    return centre - margin, centre + margin
-
-
-@eqx.filter_jit
-def _outlier_probability(matrix: LowRank, posterior: Posterior, rows: Array, cols: Array, values: Array) -> Array:
-    rows, cols, values = jnp.broadcast_arrays(rows, cols, values)
-    deviation = posterior.deviation(rows.ravel(), cols.ravel()).reshape(rows.shape) / posterior.scale
-    mixture = posterior.expected_outliers()
-    return jax.nn.sigmoid(mixture.log_odds((values - matrix.at(rows, cols)) / posterior.scale, deviation**2))
-
-
-@eqx.filter_jit
+@full_precision
 def _extended(solution: Solution, new: Observations, features: Array | None) -> Solution:
     if features is not None:
         new = dataclasses.replace(new, valid=new.valid & ~jnp.isinf(features).any())
         features = jnp.where(jnp.isinf(features), jnp.nan, features)
     fitted = _as_if_sure(solution) if solution._posterior is None else solution._posterior
     is_exact = solution._unexplained < EXACT_FIT * epsilon(solution.residual)
-    posterior = fitted.extend(new, is_exact | (solution._status == int(Status.CONVERGED)), features)
+    posterior = extension.extend(fitted, new, is_exact | (solution._status == int(Status.CONVERGED)), features)
     root = jnp.sqrt(posterior.scale) * new.valid
     matrix = LowRank(posterior.u.mean * root, posterior.v.mean * root)
     residual = divide((new.residual(matrix) / posterior.scale).norm(), (new / posterior.scale).norm())

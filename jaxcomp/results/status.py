@@ -50,7 +50,8 @@ _MESSAGES = {
     ),
     Status.INVALID_INPUT: (
         "The traced input has an index out of range, a position given twice, a value that is not finite, a "
-        "negative weight, a list of the wrong length or no entries, and the result is zero. Make the same call outside "
+        "negative weight, a value that the likelihood cannot have (or over 16 levels for Ordinal()), "
+        "a list of the wrong length or no entries, and the result is zero. Make the same call outside "
         'jit for an error that names the entry. To average repeats, pass duplicates="mean".'
     ),
 }

@@ -19,12 +19,13 @@ import numpy as np
 from jaxcomp.kernels.cavity import Prior
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.side_information import Units
+from jaxcomp.results import stored_likelihoods
 from jaxcomp.results.posterior import Factor, Forecast, LineNoise, Mixture, Posterior, Slack
 from jaxcomp.results.solution import Solution
 from jaxcomp.support import atomic, checks
 from jaxcomp.support.tracing import is_traced
 
-VERSION = 2
+VERSION = 3
 VERSION_NAME = "jaxcomp_format"
 
 # Each array's axes, after those of a batch: rows, columns, components, steps, marks and the two sides.
@@ -57,7 +58,10 @@ _FORECAST = {
     "forecast_variances": "p",
 }
 _ROTATION = {"feature_rotation": "gd"}
+# From version 3 on, with the arrays of `stored_likelihoods`.
+_WEIGHT = {"typical_weight": ""}
 _OPTIONAL = (
+    _WEIGHT,
     _NOISE,
     _POSTERIOR,
     _SLACK,
@@ -83,6 +87,8 @@ def save(path: str | os.PathLike[str], solution: Solution) -> None:
     for name, (field, *_) in _LABELS.items():
         if (labels := getattr(solution, field)) is not None:
             arrays[name] = np.array(labels, str)
+    if (likelihood := solution._likelihood) is not None:
+        arrays |= stored_likelihoods.as_arrays(likelihood)
     with atomic.replacing(path) as file:
         np.savez(file, **{VERSION_NAME: np.int32(VERSION)}, **arrays)  # type: ignore[arg-type]
 
@@ -105,7 +111,9 @@ def load(path: str | os.PathLike[str]) -> Solution:
             if labels.dtype.kind != "U" or labelled not in arrays or labels.shape != (arrays[labelled].shape[axis],):
                 raise ValueError(f"{path} is damaged: {name!r} does not match the rest. Save the solution again.")
             fields[field] = tuple(labels.tolist())
-    return dataclasses.replace(_from_arrays({name: jnp.asarray(array) for name, array in arrays.items()}), **fields)
+    likelihood = stored_likelihoods.take_from(path, arrays)
+    solution = _from_arrays({name: jnp.asarray(array) for name, array in arrays.items()}, likelihood)
+    return dataclasses.replace(solution, **fields)
 
 
 def _named_arrays(solution: Solution) -> dict[str, jax.Array]:
@@ -119,10 +127,8 @@ def _named_arrays(solution: Solution) -> dict[str, jax.Array]:
         arrays |= zip(_POSTERIOR, (*factors, *posterior.prior, posterior.noise_variance, posterior.scale), strict=True)
         if (slack := posterior.slack) is not None:
             arrays |= zip(_SLACK, (slack.rows, slack.cols, slack.inherited), strict=True)
-        if posterior.row_noise is not None:
-            arrays["row_noise"] = posterior.row_noise
-        if posterior.explained is not None:
-            arrays["explained_by_features"] = posterior.explained
+        single = posterior.row_noise, posterior.explained, posterior.typical_weight
+        arrays |= {name: x for name, x in zip(_ROW_NOISE | _EXPLAINED | _WEIGHT, single, strict=True) if x is not None}
         for names, parts in (
             (_MIXTURE, posterior.mixture),
             (_DOUBTED, posterior.doubted),
@@ -135,7 +141,7 @@ def _named_arrays(solution: Solution) -> dict[str, jax.Array]:
     return arrays
 
 
-def _from_arrays(arrays: Mapping[str, jax.Array]) -> Solution:
+def _from_arrays(arrays: Mapping[str, jax.Array], likelihood: Any) -> Solution:
     posterior = forecast = None
     if "forecast_origin" in arrays:
         units = Units(arrays["feature_centres"], arrays["feature_sizes"], arrays.get("feature_rotation"))
@@ -154,6 +160,8 @@ def _from_arrays(arrays: Mapping[str, jax.Array]) -> Solution:
             LineNoise(*(arrays[name] for name in _LINE_NOISE)) if "noise_pliancy" in arrays else None,
             forecast,
             arrays.get("explained_by_features"),
+            likelihood,
+            arrays.get("typical_weight"),
         )
     left, right, rank, steps, residual, status, history = (arrays[name] for name in _SOLUTION)
     return Solution(LowRank(left, right), rank, steps, residual, arrays.get("noise"), status, history, posterior)

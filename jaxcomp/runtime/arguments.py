@@ -1,12 +1,11 @@
 """Checks the arguments of `complete` that say how to run."""
 
-import dataclasses
 from typing import Any, Literal, get_args
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PRNGKeyArray
+from jaxtyping import PRNGKeyArray
 
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import is_tracing
@@ -16,8 +15,7 @@ from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.solution import Solution
 from jaxcomp.runtime.attempts import Start
 from jaxcomp.solvers.base import Solver, checked
-from jaxcomp.support import checks
-from jaxcomp.support.keys import is_key
+from jaxcomp.support import checks, keys
 from jaxcomp.support.tracing import is_traced
 
 Derivative = Literal["implicit", "unrolled"]
@@ -26,7 +24,7 @@ Derivative = Literal["implicit", "unrolled"]
 def check_rank_can_be_learned(solver: Solver, *inputs: Any) -> None:
     if not solver._learns_rank:
         raise ValueError(
-            f"{type(solver).__name__} needs a rank: only the default solver, without weights, learns one. Pass "
+            f"{type(solver).__name__} needs a rank: only the default solver learns one. Pass "
             "rank, or take it from complete(data).rank."
         )
     if is_tracing() or is_traced(solver, *inputs):
@@ -71,23 +69,18 @@ def check_derivative(derivative: Any, *stages: Any) -> None:
             )
 
 
-def checked_weights(weights: Any, observed: Observations, *stages: Any) -> tuple[Observations, Array]:
-    """The weights in the slots of the observations, which are no longer valid if traced weights are bad."""
-    for solver in stages:
-        if isinstance(solver, Solver) and not (solver.is_least_squares and solver.takes_weights):
+def check_takes_model(likelihood: Any, weights: Any, *stages: Any) -> None:
+    for solver in (stage for stage in stages if isinstance(stage, Solver)):
+        name = type(solver).__name__
+        if likelihood is not None and not solver._takes_model:
+            raise ValueError(f"{name} cannot use a likelihood. Only the default solver, MessagePassing, does.")
+        if weights is not None and not (solver._takes_model or (solver.is_least_squares and solver.takes_weights)):
             raise ValueError(
-                f"{type(solver).__name__} does not take weights. Use a least-squares solver such as GaussNewton() "
+                f"{name} does not take weights. Use MessagePassing(), or a least-squares solver such as GaussNewton() "
                 "or LRGeomCG()."
             )
-    placed = observed.with_values(weights, name="weights")
-    valid = placed.valid & jnp.all(placed.slots >= 0) & jnp.any(placed.slots > 0)
-    if not is_traced(valid) and not valid:
-        rows, cols, given = placed.to_entries()
-        first = np.argmax(given < 0)
-        cause = f"that of entry ({rows[first]}, {cols[first]}) is {given[first]}" if given.any() else "all are zero"
-        raise ValueError(f"Weights must be zero or more, and some must be positive, but {cause}.")
-    slots = jnp.where(placed.slots < 0, 0, placed.slots).astype(observed.dtype)
-    return dataclasses.replace(observed, valid=observed.valid & valid), slots
+        if likelihood is not None:
+            solver._check_likelihood(likelihood)
 
 
 def checked_features(rows: Any, cols: Any, data: Any, observed: Observations, solver: Solver) -> tuple[list, list]:
@@ -96,17 +89,10 @@ def checked_features(rows: Any, cols: Any, data: Any, observed: Observations, so
     if (by_row or by_col) and not solver._takes_model:
         raise ValueError(
             f"{type(solver).__name__} cannot use {'row_features' if by_row else 'col_features'}. Only the default "
-            "solver, MessagePassing, does, and without weights: leave out solver and weights, or the features."
+            "solver, MessagePassing, does: leave out solver, or the features."
         )
     return by_row, by_col
 
 
 def checked_key(key: Any) -> PRNGKeyArray:
-    if key is None:
-        return jax.random.key(0)
-    dtype = getattr(key, "dtype", None)
-    if dtype == np.uint32 and key.ndim == 1:
-        return jax.random.wrap_key_data(key)
-    if dtype is None or not is_key(dtype) or key.ndim:
-        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), but it is {key!r}.")
-    return key
+    return jax.random.key(0) if key is None else keys.checked_key(key)

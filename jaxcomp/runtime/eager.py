@@ -41,13 +41,21 @@ conclude = Compiled(driver.conclude, runs_once=True)
 
 def solve(attempts: Attempts, observed: Observations, show_progress: bool | None, steps: int | None = None) -> Solution:
     """`steps` cuts the run short with the compiled code of a whole one. The status then means nothing."""
+    return solve_with_cost(attempts, observed, show_progress, steps)[0]
+
+
+@full_precision
+def solve_with_cost(
+    attempts: Attempts, observed: Observations, show_progress: bool | None, steps: int | None = None
+) -> tuple[Solution, Array]:
+    """The cost is the solver's own, by which it ranks its iterates."""
     slots, scale = unit_values(observed)
     observed, solver = dataclasses.replace(observed, slots=slots, scale=scale), attempts.solver
     with Progress(type(solver).__name__, solver.max_steps, attempts.restarts + 1, show_progress) as progress:
         best = attempts.for_unit_values(scale).best(
             lambda stage: _finish(stage, observed, progress, steps), is_eager=True
         )
-    return conclude(best, scale, solver.max_steps)
+    return conclude(best, scale, solver.max_steps), best.best.cost
 
 
 def _finish(stage: Stage, observed: Observations, progress: Progress, limit: int | None) -> Run:

@@ -8,7 +8,6 @@ from collections.abc import Callable
 
 import jax
 import numpy as np
-import scipy.sparse
 
 from jaxcomp.diagnosis.pattern import Pattern
 from jaxcomp.features import of_positions
@@ -23,16 +22,18 @@ STEPS = 10
 SURE = 3  # standard errors of the gain
 NONE: Groups = (), ()
 
+Found = tuple[Solution, list[Warning]]
+
 
 def best(
     observed: Observations,
     pattern: Pattern,
-    solve: Callable[[Groups], Solution],
+    solve: Callable[[Groups], Found],
     try_out: Callable[[Observations, Groups, int], Solution],
-) -> Solution:
+) -> Found:
     """`solve` with the pattern's features, or with none. `try_out` takes some entries, features and a few steps."""
     is_dense = observed.fraction >= DENSE_FRACTION
-    if len(pattern.rows) < LEAST_ENTRIES or is_dense or len(observed.slots.devices()) > 1 or _is_uniform(pattern):
+    if len(pattern.rows) < LEAST_ENTRIES or is_dense or len(observed.slots.devices()) > 1 or pattern.is_uniform():
         return solve(NONE)
     values = np.asarray(observed.slots)[pattern.slots]
     size = np.abs(values).max() or 1
@@ -44,7 +45,7 @@ def best(
     # After a few steps, scarce exact data look like noise too. Only a whole run can tell.
     if gain.mean() < SURE * gain.std() / len(gain) ** 0.5:
         whole = solve(NONE)
-        if float(whole.noise) <= much_noise * size:  # type: ignore[arg-type]
+        if float(whole[0].noise) <= much_noise * size:  # type: ignore[arg-type]
             return whole
     return solve(of_positions(pattern.rows, pattern.cols, pattern.shape))
 
@@ -57,25 +58,13 @@ def _held_out_errors(observed: Observations, pattern: Pattern, try_out: Callable
         observed, layout=observed.layout.restrict(jax.device_put(is_kept)), slots=jax.device_put(slots * is_kept)
     )
     values, is_kept = slots[pattern.slots], is_kept[pattern.slots]
+    roots = 1 if observed.root is None else np.asarray(observed.root)[pattern.slots][~is_kept]
 
     def errors(groups: Groups) -> np.ndarray:
         matrix = jax.device_get(try_out(rest, groups, STEPS).matrix)
         predicted = np.sum(matrix.left[pattern.rows[~is_kept]] * matrix.right[pattern.cols[~is_kept]], 1)
-        return (predicted - values[~is_kept]) / size
+        return (roots * predicted - values[~is_kept]) / size
 
     # Zeros in their place give the fit without them, from the same compiled program.
     groups = of_positions(pattern.rows[is_kept], pattern.cols[is_kept], pattern.shape)
     return [errors(jax.tree.map(np.zeros_like, groups)), errors(groups)]
-
-
-def _is_uniform(pattern: Pattern) -> bool:
-    """Whether the pattern less its mean has no singular value beyond those of independent draws."""
-    ones = scipy.sparse.csr_array((np.ones(len(pattern.rows)), (pattern.rows, pattern.cols)), pattern.shape)
-    share = ones.nnz / np.prod(pattern.shape, dtype=float)
-    vector = np.random.default_rng(0).standard_normal(pattern.shape[1])
-    for _ in range(10):
-        image = ones @ vector - share * vector.sum()
-        vector = ones.T @ image - share * image.sum()
-        size = np.linalg.norm(vector)
-        vector /= size or 1
-    return bool(size <= 1.5 * share * (1 - share) * np.sum(np.sqrt(pattern.shape)) ** 2)

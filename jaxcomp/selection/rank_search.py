@@ -1,13 +1,17 @@
-"""Learns the rank: runs the default solver under a bound that grows until some components die."""
+"""Learns the rank: runs the default solver under a bound that grows until some components die, or
+until further ones no longer lower the leave-one-out error.
+"""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
+from jaxcomp.diagnosis.pattern import Pattern
 from jaxcomp.kernels.cavity import Prior
+from jaxcomp.linalg.svd import svd_on_host
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.matrices.side_information import are_derived
@@ -18,42 +22,53 @@ from jaxcomp.results.status import EXACT_FIT, ConvergenceWarning
 # Each bound is compiled anew, so they are few, and a sweep costs the square of the bound, so they start low.
 FIRST_BOUND = 12
 GROWTH = 2
-FAINT = 0.05  # of the noise. A dozen more components of that size would cut the error by under 2%.
+WORTHWHILE = 0.005  # of the squared error: what the weaker half of the components must explain for more to be tried
 MAX_BYTES = 8 * 2**30
 # Of a vector for each slot and a matrix for each line, the solver holds about this many copies.
 COPIES = 8
 
 
 def learn_rank(
-    observed: Observations, solve: Callable[[int], Solution], testable: Callable[[int], int], least: int
-) -> Solution:
-    """`solve` takes the bound, which starts above `least`. The result has no spare components.
+    observed: Observations,
+    pattern: Pattern,
+    solve: Callable[[int], tuple[Solution, Array]],
+    testable: Callable[[int], int],
+    least: int,
+) -> tuple[Solution, list[Warning]]:
+    """`solve` takes the bound, which starts above `least`, and also gives its left-out error.
 
-    `testable` lowers a bound to the highest that the pattern can put to the test.
+    `testable` lowers a bound to the highest that the pattern can put to the test. The result has no spare components.
     """
     bound = testable(max(FIRST_BOUND, least + least // 4))
+    solution, error = solve(bound)
     while True:
-        solution = solve(bound)
         is_exact = float(jax.device_get(solution)._unexplained) < EXACT_FIT * np.finfo(observed.dtype).eps
-        has_spares = int(solution.rank) < bound or (are_derived(observed.features) and _has_faint(solution))
+        # Runs with the pattern's features stop before their spare components have died.
+        is_rough = are_derived(observed.features)
+        has_spares = int(solution.rank) < bound or (is_rough and _weaker_half(solution, pattern) < WORTHWHILE)
         if has_spares or is_exact or (higher := testable(GROWTH * bound)) <= bound:
-            return _trimmed(solution)
+            return _trimmed(solution), []
         if _working_memory(observed, higher) > MAX_BYTES:
-            warnings.warn(
+            message = (
                 f"All {bound} components are in use, but a bound of {higher} would take more than "
-                f"{MAX_BYTES / 2**30:g} GiB. The true rank may be higher: pass it as rank to go on.",
-                ConvergenceWarning,
-                stacklevel=5,
+                f"{MAX_BYTES / 2**30:g} GiB. The true rank may be higher: pass it as rank to go on."
             )
-            return solution
-        bound = higher
+            return solution, [ConvergenceWarning(message)]
+        larger, lower_error = solve(higher)
+        if is_rough and float(lower_error) >= float(error):
+            return _trimmed(solution), []
+        solution, error, bound = larger, lower_error, higher
 
 
-def _has_faint(solution: Solution) -> bool:
-    """Runs with the pattern's features stop before their spare components have died."""
-    left, right = (np.asarray(factor, float) for factor in (solution.matrix.left, solution.matrix.right))
-    sizes = np.linalg.svd(np.linalg.qr(left).R @ np.linalg.qr(right).R.T, compute_uv=False)
-    return bool(sizes[-1] < FAINT * float(solution.noise) * (len(left) * len(right)) ** 0.5)  # type: ignore[arg-type]
+def _weaker_half(solution: Solution, pattern: Pattern) -> float:
+    """The variance that those components explain in lines such as the entries lie in, over the noise's.
+
+    A posterior mean has already been shrunk, so that is also what they take off the error of left-out entries.
+    """
+    shares = (np.sqrt(degrees / len(pattern.rows))[:, None] for degrees in pattern.lines(pattern.degrees))
+    left, right = map(np.multiply, shares, jax.device_get((solution.matrix.left, solution.matrix.right)))
+    sizes = svd_on_host(left, right)[1] / float(solution.noise)  # type: ignore[arg-type]
+    return float(np.sum(sizes[len(sizes) // 2 :] ** 2))
 
 
 def _working_memory(observed: Observations, rank: int) -> float:

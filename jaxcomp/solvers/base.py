@@ -108,6 +108,9 @@ class Solver(Extensible):
 
     # What follows is optional, and not public: it speaks in the library's internal types.
 
+    def _check_likelihood(self, likelihood: Any) -> None:
+        """Refuses options that do not go with it."""
+
     def _in_stages(self) -> "Solver":
         """The solver to run from Python, whose steps may leave out the phases that most runs never enter."""
         return self

@@ -1,8 +1,10 @@
-"""Random keys travel as their data wherever only plain arrays can go: through NumPy, and through the native library."""
+"""Checks random keys, which travel as their data wherever only plain arrays can go."""
 
 from typing import Any
 
 import jax
+import numpy as np
+from jaxtyping import PRNGKeyArray
 
 
 def is_key(dtype: Any) -> bool:
@@ -16,3 +18,12 @@ def as_plain(array: Any) -> jax.Array:
 def as_like(array: jax.Array, like: Any) -> jax.Array:
     """Undoes `as_plain`. `like` has the dtype of the original."""
     return jax.random.wrap_key_data(array, impl="threefry2x32") if is_key(like.dtype) else array
+
+
+def checked_key(key: Any) -> PRNGKeyArray:
+    dtype = getattr(key, "dtype", None)
+    if dtype == np.uint32 and key.ndim == 1:
+        return jax.random.wrap_key_data(key)
+    if dtype is None or not is_key(dtype) or key.ndim:
+        raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), but it is {key!r}.")
+    return key

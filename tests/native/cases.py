@@ -6,12 +6,12 @@ from pathlib import Path
 
 import jax
 import numpy as np
+from jaxcomp.native.programs.interpreter import interpreted
 
 import jaxcomp as jc
 from jaxcomp.kernels import cavity
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.native import library
-from jaxcomp.native.programs.interpreter import interpreted
 from tests.native import programs
 
 

@@ -1,12 +1,14 @@
 """Tells a clustered pattern from a uniform one, by how slowly random walks on it mix."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.linalg import thin
-from jaxcomp.linalg.scalars import divide, sqrt
+from jaxcomp.linalg.scalars import divide
 
 # A walk can start between two clusters, or in a few stray lines, so there are several and two must agree.
 WALKS = 4
@@ -17,8 +19,13 @@ MARGIN = 1.4
 HARMLESS = 0.4  # below this every region is tied to all the others
 
 
+def uniform_singular_value(rows: Any, cols: Any, count: Any) -> Any:
+    """The second one of a random pattern whose lines are scaled by their degrees: the edge of its spectrum."""
+    return (rows**0.5 + cols**0.5) * abs(1 / count - 1 / rows / cols) ** 0.5
+
+
 def is_clustered(layout: Layout) -> Bool[Array, ""]:
-    """A uniform pattern mixes in two or three steps, which together cost less than a sweep."""
+    """A uniform pattern mixes in two or three steps, which together cost less than an iteration."""
     rows, cols = (side.degrees.astype(jnp.float32)[:, None] for side in layout.sides)
     ones, count = [side.mask.astype(jnp.float32) for side in layout.sides], jnp.sum(rows)
 
@@ -37,7 +44,7 @@ def is_clustered(layout: Layout) -> Bool[Array, ""]:
     )
     *_, before, after = jax.lax.while_loop(goes_on, step, (jnp.int32(0), start, far, far))
 
-    # The edge of a random matrix's spectrum. In the end, a step multiplies χ² by the fourth power of the value.
+    # In the end, a step multiplies χ² by the fourth power of the value.
     height, width = (jnp.sum(degrees > 0, dtype=jnp.float32) for degrees in (rows, cols))
-    uniform = (sqrt(height) + sqrt(width)) * sqrt(1 / count - 1 / (height * width))
+    uniform = uniform_singular_value(height, width, count)
     return jnp.sum(after > jnp.clip(MARGIN * uniform, HARMLESS, (1 + uniform) / 2) ** 4 * before) > 1

@@ -66,7 +66,9 @@ class Progress(NamedTuple):
     @classmethod
     def first(cls, data: Data) -> "Progress":
         one, zero, no = jnp.ones_like(data.count), jnp.int32(0), jnp.array(False)
-        review = Review(cuts=zero, path=0 * one, last_path=jnp.inf * one, last_errors=data.guess, last_error=jnp.inf * one)
+        review = Review(
+            cuts=zero, path=0 * one, last_path=jnp.inf * one, last_errors=data.guess, last_error=jnp.inf * one
+        )
         sizes = dict.fromkeys(("error", "plain_error", "cost", "change", "rate"), one)
         flags = dict.fromkeys(("is_undamped", "learns_levels", "over_relaxes"), no)
         return cls(iterations=zero, errors=data.guess, steady=zero, slow=zero, review=review, **sizes, **flags)

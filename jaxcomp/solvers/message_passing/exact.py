@@ -25,8 +25,8 @@ GOOD_REDUCTION = 0.5
 STALLED = 0.01
 LOOSEST_REDUCTION = 3e-3  # that the inner solve is asked for, except in the last step
 GOAL = 5  # epsilons, a tenth of the driver's default tolerance
-# Below this rank an iteration is about as cheap as a step of descent, and below this many multiply-adds it is over before
-# the fast path could be traced.
+# Below this rank an iteration is about as cheap as a step of descent, and below this many multiply-adds it is over
+# before the fast path could be traced.
 LEAST_EASY_RANK, LEAST_EASY_WORK = 8, 10**6
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float
 
 from jaxcomp.kernels.cavity import Cavity, half_sweep
-from jaxcomp.likelihoods.base import Learned, Likelihood
+from jaxcomp.likelihoods.base import Learned, Propagated
 from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.balancing import Square
@@ -20,7 +20,7 @@ from jaxcomp.results.posterior import Factor
 
 class Model(NamedTuple):
     data: Data
-    likelihood: Likelihood
+    likelihood: Propagated
     features: tuple[Features | None, Features | None]
 
 
@@ -70,7 +70,9 @@ class Beliefs(NamedTuple):
         return Beliefs(self.u.in_basis(of_u), self.v.in_basis(of_v), self.learned)
 
 
-def iterate(model: Model, old: Beliefs, controls: Controls, bases: tuple[Square, Square]) -> tuple[Beliefs, LeaveOneOut]:
+def iterate(
+    model: Model, old: Beliefs, controls: Controls, bases: tuple[Square, Square]
+) -> tuple[Beliefs, LeaveOneOut]:
     """The `bases` keep the scales of the components apart, and drop those that have died."""
     return propagate(model, learn_priors(model, old, controls).in_bases(*bases), controls)
 

@@ -18,7 +18,7 @@ from jaxcomp.solvers.base import Limit
 from jaxcomp.solvers.message_passing.convergence import Course
 from jaxcomp.solvers.message_passing.iteration import Belief, Beliefs, Model, learn_priors, propagate
 
-# Linearised iterations. A Krylov method needs fewer than the run took, unless that was lucky to stop or had a warm start.
+# Linearised iterations. A Krylov method needs fewer than the run took, unless that was lucky or had a warm start.
 SPARE_STEPS = 72
 SHORT = 12  # for a run that is not at rest
 
@@ -44,13 +44,14 @@ def of(model: Model, course: Course, is_result: Bool[Array, ""], is_noiseless: B
 
 
 def _update(inputs: _Inputs, old: Beliefs) -> Beliefs:
+    old = learn_priors(inputs.model, old, inputs.controls)
     still = frozen(old)
     u, v = (
         held._replace(cavity=belief.cavity, prior=held.prior._replace(mean=belief.prior.mean))
         for held, belief in zip(still[:2], old[:2], strict=True)
     )
     old = select(inputs.holds_variances, Beliefs(u, v, still.learned._replace(sites=old.learned.sites)), old)
-    new = learn_priors(inputs.model, propagate(inputs.model, old, inputs.controls)[0], inputs.controls)
+    new = propagate(inputs.model, old, inputs.controls)[0]
     return new.in_bases(*_bases_closest_to(inputs.anchor, new.u.mean))
 
 

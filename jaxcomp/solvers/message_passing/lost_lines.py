@@ -12,7 +12,7 @@ from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.side import Slots
 from jaxcomp.least_squares import row_inverses
 from jaxcomp.likelihoods.contaminated import Mixture
-from jaxcomp.likelihoods.data import Data, line_sums
+from jaxcomp.likelihoods.data import Data, line_degrees, line_sums
 from jaxcomp.linalg import blocks
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.matrices.entries import Entries
@@ -27,10 +27,6 @@ DRAWS = 5  # to find a sample of the right size
 SLACK = 10  # a line fitted to a bare sample predicts with about this many times the usual variance
 
 Flags = Bool[Array, " rows+cols"]
-
-
-def degrees_of(layout: Layout) -> Int[Array, " rows+cols"]:
-    return jnp.concatenate([side.degrees for side in layout.sides])
 
 
 def find(degrees: Array, kept: Array, mixture: Mixture, rank: Array, is_sharp: Array) -> Flags:
@@ -48,7 +44,7 @@ def search(data: Data, beliefs: Beliefs, is_lost: Flags, rank: Array, variance: 
 
     `variance` is that of a typical prediction.
     """
-    layout, outliers, degrees = data.layout, beliefs.learned.parameters, degrees_of(data.layout)
+    layout, outliers, degrees = data.layout, beliefs.learned.parameters, line_degrees(data.layout)
     mixture, (rows, cols) = outliers.mixture, positions(layout)
     cols, chance = cols + layout.shape[0], is_lost * divide(rank, degrees).astype(variance.dtype)
     u, v = (jnp.where(jnp.arange(side.mean.shape[1])[None] < rank, side.mean, 0) for side in beliefs[:2])
@@ -63,7 +59,9 @@ def search(data: Data, beliefs: Beliefs, is_lost: Flags, rank: Array, variance: 
 
         drawn = jax.lax.fori_loop(0, DRAWS, draw, jnp.zeros_like(weight))
         sample, values = Entries(layout, data.guess * drawn, root=drawn), Entries(layout, data.guess)
-        new_u, new_v = (blocks.apply(row_inverses(own, other), own @ other) for own, other in ((sample, v), (sample.T, u)))
+        new_u, new_v = (
+            blocks.apply(row_inverses(own, other), own @ other) for own, other in ((sample, v), (sample.T, u))
+        )
         by_row, by_col = (values.residual(LowRank(*factors)).slots for factors in ((new_u, v), (u, new_v)))
         agreement = jax.nn.sigmoid(-mixture.log_odds(jnp.where(is_lost[rows], by_row, by_col), SLACK * variance))
         kept = line_sums(layout, agreement)
@@ -80,7 +78,7 @@ def search(data: Data, beliefs: Beliefs, is_lost: Flags, rank: Array, variance: 
 
 def doubted(layout: Layout, trusted: Layout, is_lost: Flags, rank: Array, is_exact: Array) -> Flags:
     """The lines that an outlier may have led astray, and that would not show it in their own covariance."""
-    degrees, kept = degrees_of(layout), degrees_of(trusted)
+    degrees, kept = line_degrees(layout), line_degrees(trusted)
     # An exact fit believes a line with no entry to spare, and nothing has checked that line's entries.
     is_unchecked = is_exact & jnp.any(kept < degrees) & (degrees >= rank) & (kept <= rank)
     return (is_lost & (degrees > rank)) | is_unchecked

@@ -1,14 +1,15 @@
-"""Puts the contaminated likelihood on trial: is what it rejects wrong, or the tail of the noise, or a part of the matrix?"""
+"""Puts the contaminated likelihood on trial: is what it rejects wrong, or noise, or a part of the matrix?"""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jax.scipy.special import entr
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.side import Slots
 from jaxcomp.likelihoods.contaminated import has_heavy_tails
-from jaxcomp.likelihoods.data import Data, LeaveOneOut, line_sums
+from jaxcomp.likelihoods.data import Data, LeaveOneOut, line_degrees, line_sums
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.trees import frozen, when
@@ -20,8 +21,7 @@ from jaxcomp.solvers.message_passing.iteration import Model
 # Outliers that lower the errors' shape by less than this add about a tenth to the noise variance, and do little harm.
 HARMFUL_SHAPE = 0.04
 STUCK = 0.5  # an error that keeps this share from one review to the next
-GEOMETRIC_MEAN = 0.53  # of the size of a standard normal variable
-# The noise variance keeps this share of itself in an iteration. Any less, and slow lines take good entries for outliers.
+# The noise variance keeps this share in an iteration. Any less, and slow lines take good entries for outliers.
 FASTEST_COOLING = 0.85
 COLD = 1e4  # Once outliers are this many times wider than a prediction, in variance, lost lines will not recover.
 BETWEEN_SEARCHES, MOST_SEARCHES = 8, 4  # iterations, and searches for a new start of those lines
@@ -73,19 +73,12 @@ def is_called_for(data: Data, old: Course, new: Course, left_out: LeaveOneOut, i
     return when(looks, look, jnp.array(False), is_cheap=True)
 
 
-def typical_size(data: Data) -> Float[Array, ""]:
-    """Like the root mean square of the values, but from the geometric mean of those that are not zero."""
-    is_counted = data.guess != 0
-    logarithms = jnp.log(jnp.where(is_counted, jnp.abs(data.guess), 1))
-    return jnp.exp(divide(thin.dot(logarithms), thin.dot(is_counted.astype(logarithms.dtype)))) / GEOMETRIC_MEAN
-
-
 def watch(model: Model, course: Course, left_out: LeaveOneOut, old: Trial) -> tuple[Trial, Slots]:
     """After an iteration under the contaminated likelihood. It also gives the entries' next weights."""
     (layout, _, count, *_), beliefs = model.data, course.beliefs
     outliers, variance = beliefs.learned.parameters, left_out.typical_variance
     (share, width), rank = outliers.mixture, jnp.maximum(course.components.resolved(), 1)
-    degrees, kept = lost_lines.degrees_of(layout).astype(count.dtype), line_sums(layout, outliers.inlier)
+    degrees, kept = line_degrees(layout).astype(count.dtype), line_sums(layout, outliers.inlier)
 
     is_sharp = jnp.sum(course.components.strengths) > UNMISTAKABLE * variance
     is_lost = lost_lines.find(degrees, kept, outliers.mixture, rank, is_sharp) & (width > GROSS * variance)
@@ -118,7 +111,11 @@ def watch(model: Model, course: Course, left_out: LeaveOneOut, old: Trial) -> tu
     centred = model.data.guess - divide(thin.dot(outliers.inlier, model.data.guess), left_out.count)
     has_variety = 2 * thin.dot(outliers.inlier, centred, centred) > left_out.count * beliefs.learned.noise.variance
 
-    is_apt = (width > GROSS * variance) & are_few & is_unpredictable & helps & has_variety
+    # Of all the ways to reject this share, some fit by chance. The entries to spare must outweigh that choice.
+    spare = left_out.count - thin.dot(jnp.minimum(kept, rank)) + rank**2
+    is_beyond_chance = spare * jnp.log(width / variance) / 2 > count * (entr(share) + entr(1 - share))
+
+    is_apt = (width > GROSS * variance) & are_few & is_unpredictable & helps & has_variety & is_beyond_chance
     is_apt &= is_spread | (stands_out & (share < MOST_GATHERED))
     has_lines_to_find = has_lost & (searches < MOST_SEARCHES)
     return old._replace(is_lost=is_lost, searches=searches, is_apt=is_apt, has_lines_to_find=has_lines_to_find), weight

@@ -7,6 +7,7 @@ from jaxcomp.kernels.cavity import Prior
 from jaxcomp.kernels.side import Side
 from jaxcomp.likelihoods.contaminated import Mixture
 from jaxcomp.likelihoods.data import Data
+from jaxcomp.likelihoods.gaussian import Gaussian
 from jaxcomp.likelihoods.noise import Levels
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import divide
@@ -17,11 +18,18 @@ from jaxcomp.solvers.message_passing.iteration import Belief, Beliefs, Model
 from jaxcomp.solvers.message_passing.priors.shared import Shared
 
 
-def of(model: Model, beliefs: Beliefs, is_doubted: Bool[Array, " rows+cols"] | None) -> Posterior:
+def of(
+    model: Model, beliefs: Beliefs, is_doubted: Bool[Array, " rows+cols"] | None, weight_unit: Array | None
+) -> Posterior:
     """`is_doubted` comes with the contaminated likelihood."""
-    data, noise = model.data, beliefs.learned.noise
+    data, likelihood, noise = model.data, model.likelihood, beliefs.learned.noise
     (u, forecast), (v, _) = map(_with_forecast, beliefs[:2], model.features, data.layout.sides)
-    variance, (_, of_rows, of_cols), levels = noise.mean(data), noise.factors(data), noise.levels or Levels.even(data)
+    plain = likelihood._of_noise(data)
+    variance, (of_weights, of_rows, of_cols), levels = (
+        noise.mean(plain),
+        noise.factors(plain),
+        noise.levels or Levels.even(data),
+    )
     mixture, doubted = Mixture(0 * variance, 0 * variance), [jnp.zeros(lines, bool) for lines in data.layout.shape]
     if is_doubted is not None:
         outliers = beliefs.learned.parameters
@@ -43,12 +51,14 @@ def of(model: Model, beliefs: Beliefs, is_doubted: Bool[Array, " rows+cols"] | N
         Prior(prior.mean, blocks.root(prior.covariance)),
         variance,
         jnp.ones_like(variance),
-        row_noise=_true_noise(data, beliefs, variance) * levels.rows / of_rows,
+        row_noise=likelihood._learns_noise * _true_noise(data, beliefs, variance) * levels.rows / of_rows,
         mixture=mixture,
         doubted=(doubted[0], doubted[1]),
         line_noise=LineNoise(levels.cols / of_cols, levels.pliancy),
         forecast=forecast,
         explained=_explained(model, beliefs) if are_given(model.features) else None,
+        likelihood=None if isinstance(likelihood, Gaussian) else likelihood._having(beliefs.learned.parameters),
+        typical_weight=None if weight_unit is None else weight_unit / of_weights,
     )
 
 

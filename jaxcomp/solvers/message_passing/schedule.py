@@ -99,7 +99,9 @@ class Schedule(NamedTuple):
     def first(cls, data: Data, is_clustered: Array, is_cold: ArrayLike, options: Options) -> "Schedule":
         no, none, is_robust = jnp.array(False), jnp.int32(0), jnp.array(options.outliers is True)
         awaits = is_clustered & is_cold
-        phase = jnp.where(is_robust | (awaits & (data.variance >= UNEXPLAINED)), Phase.RESTART.value, Phase.ITERATE.value)
+        phase = jnp.where(
+            is_robust | (awaits & (data.variance >= UNEXPLAINED)), Phase.RESTART.value, Phase.ITERATE.value
+        )
         fits = Fits(none, none, no, no, jnp.full_like(data.count, jnp.inf))
         return cls(phase.astype(jnp.int32), fits, is_clustered, awaits, is_robust, is_robust)
 
@@ -127,7 +129,9 @@ def after_iteration(
 
     settled = course.has_settled(options.tolerance)
     if options.tolerance is None and are_derived(model.features):
-        settled |= (progress.change < ROUGH_CHANGE) & course.is_steady & (progress.error**2 > MOSTLY_NOISE * data.variance)
+        settled |= (
+            (progress.change < ROUGH_CHANGE) & course.is_steady & (progress.error**2 > MOSTLY_NOISE * data.variance)
+        )
     events["has_settled"] = settled & is_free
 
     if options.exact is not False:
@@ -135,7 +139,9 @@ def after_iteration(
         lowest = jnp.where(old.is_clustered & (sure > 0), sure, resolved)
         # While outliers are still expected to be wide, small ones may have passed.
         error = jnp.maximum(progress.error, old.is_robust * sqrt(course.beliefs.learned.noise.variance))
-        is_ready = predicts_well(data, course, lowest) & (error < fits.retry_below) & _is_done_with_features(model, course)
+        is_ready = (
+            predicts_well(data, course, lowest) & (error < fits.retry_below) & _is_done_with_features(model, course)
+        )
         has_heavy_tails &= ~is_ready
         hands_over = events["predicts_well"] = is_ready & is_free & ~is_in_doubt
         first = _first_rank_to_search(data, course, options)
@@ -228,7 +234,9 @@ def _first_rank_to_search(data: Data, course: Course, options: Options) -> Int[A
         return jnp.int32(1)
     if options.exact:
         return jnp.maximum(course.components.resolved(), 1)
-    is_worth_it = may_search(data, options) & (data.count >= NEARLY_COMPLETE * data.layout.shape[0] * data.layout.shape[1])
+    is_worth_it = may_search(data, options) & (
+        data.count >= NEARLY_COMPLETE * data.layout.shape[0] * data.layout.shape[1]
+    )
     return is_worth_it * jnp.int32(len(course.components.strengths))
 
 

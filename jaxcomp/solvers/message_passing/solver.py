@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxcomp.least_squares import SparsePlusLowRank
+from jaxcomp.likelihoods.base import Propagated
 from jaxcomp.likelihoods.contaminated import Contaminated
 from jaxcomp.likelihoods.data import Data
 from jaxcomp.likelihoods.gaussian import Gaussian, Heteroscedastic
@@ -97,12 +98,18 @@ class MessagePassing(Solver):
     def estimate(self, observed: Observations, state: State) -> Estimate:
         (beliefs, _, progress), plan, fit = state.course, state.schedule, state.fit
         cost = jnp.where(plan.doubts_outliers(state.trial, self._options(observed)), jnp.inf, progress.cost)
-        shown = beliefs.matrix, cost, jnp.sqrt(beliefs.learned.noise.mean(Data.of(observed)))
+        data, likelihood, _ = self._model(observed, is_robust=False)
+        shown = beliefs.matrix, cost, jnp.sqrt(beliefs.learned.noise.mean(likelihood._of_noise(data)))
         if fit is not None:
             # A fit's small residual proves nothing until it is far below the honest, left-out error.
             is_shown = fit.is_exact | (plan.is_in(Phase.FIT) & (fit.noise < 0.1 * progress.error))
             shown = select(is_shown, (LowRank(fit.point.left, fit.point.right), fit.noise, fit.noise), shown)
         return Estimate(shown[0], settled=plan.is_in(Phase.DONE), cost=shown[1], noise=shown[2])
+
+    def _check_likelihood(self, likelihood: Propagated) -> None:
+        name = "outliers" if self.outliers else "exact" if self.exact and not isinstance(likelihood, Gaussian) else None
+        if name is not None:
+            raise ValueError(f"{name}=True does not go with the likelihood {likelihood._name}. Leave out one of them.")
 
     def _options(self, observed: Observations) -> Options:
         named = observed.measurements and observed.measurements.likelihood
@@ -115,7 +122,9 @@ class MessagePassing(Solver):
 
     def _model(self, observed: Observations, is_robust: bool) -> Model:
         named = observed.measurements and observed.measurements.likelihood
-        return Model(Data.of(observed), named or (Contaminated() if is_robust else Heteroscedastic()), observed.features)
+        return Model(
+            Data.of(observed), named or (Contaminated() if is_robust else Heteroscedastic()), observed.features
+        )
 
     def _init_attempt(
         self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None, attempt: Int[Array, ""]
@@ -153,14 +162,16 @@ class MessagePassing(Solver):
         data, size, trial = frozen(model.data), jnp.ones((), observed.dtype), None
         learned = model.likelihood._begin(data)
         if isinstance(model.likelihood, Contaminated):
-            size, trial = jnp.where(plan.is_robust, outlier_trial.typical_size(data), 1), Trial.after(data, state.course)
+            size, trial = jnp.where(plan.is_robust, data.typical_size, 1), Trial.after(data, state.course)
             learned = model.likelihood.switched(data, plan.is_robust, size)
         former = state.course.beliefs.matrix if state.trial is None else state.trial.estimate
         start = jax.tree.map(lambda factor: jnp.where(plan.is_robust, 0, factor), former)
         if stage & INCREMENTAL:
 
             def grown(_: tuple) -> tuple:
-                robust = None if trial is None else incremental.Robust(plan.is_robust, trial.least_noise, learned.parameters)
+                robust = (
+                    None if trial is None else incremental.Robust(plan.is_robust, trial.least_noise, learned.parameters)
+                )
                 return incremental.grow(data, state.draws, state.first_row, size, robust)
 
             start, outliers = when(plan.restarts_incrementally, grown, (start, trial and learned.parameters))
@@ -187,7 +198,9 @@ class MessagePassing(Solver):
                 return exact.begin(leading_triplets(filled, state.draws.right, 3), plan.fits.rank)
 
             fit = when(plan.is_in(Phase.NEW_FIT), begin, fit)
-            count = model.data.count if state.trial is None else thin.dot(state.course.beliefs.learned.parameters.inlier)
+            count = (
+                model.data.count if state.trial is None else thin.dot(state.course.beliefs.learned.parameters.inlier)
+            )
             # Under vmap, members that are not fitting must not hold up the inner loop.
             fit = exact.step(trusted, count, fit, self.tolerance, is_fitting * MAX_INNER_STEPS)
             return fit, schedule.after_fit(model.data, fit, plan)
@@ -221,7 +234,8 @@ class MessagePassing(Solver):
             rank = rank if state.fit is None else jnp.where(state.fit.is_exact, state.fit.rank, rank)
             is_fitted = jnp.array(False) if is_exact is None else is_exact
             is_doubted = lost_lines.doubted(observed.layout, trusted, state.trial.is_lost, rank, is_fitted)
-        return Inference(posterior.of(model, beliefs, is_doubted), is_exact, trusted)
+        weight_unit = observed.measurements and observed.measurements.weight_unit
+        return Inference(posterior.of(model, beliefs, is_doubted, weight_unit), is_exact, trusted)
 
 
 class _InStages(MessagePassing):
@@ -233,7 +247,9 @@ class _InStages(MessagePassing):
     def _next_stage(self, state: State) -> Int[Array, ""]:
         # From Python, NumPy spares these few operations a compilation each.
         plan = state.schedule if is_traced(state.schedule) else jax.device_get(state.schedule)
-        return plan.is_in(Phase.RESTART) * (RESTARTS + INCREMENTAL * plan.restarts_incrementally + ROBUST * plan.is_robust)
+        return plan.is_in(Phase.RESTART) * (
+            RESTARTS + INCREMENTAL * plan.restarts_incrementally + ROBUST * plan.is_robust
+        )
 
 
 def _iterate(
@@ -264,4 +280,6 @@ def _trusted(observed: Observations, state: State) -> Entries:
     layout = observed.layout
     if state.trial is not None:
         layout = layout.restrict(state.course.beliefs.learned.parameters.inlier > 0.5)
-    return Entries(layout, observed.slots if state.trial is None else layout.rows.keep(observed.slots), root=observed.root)
+    return Entries(
+        layout, observed.slots if state.trial is None else layout.rows.keep(observed.slots), root=observed.root
+    )

@@ -2,7 +2,7 @@
 
 Regressing the lines' means would overfit, since each mean already holds its prior. So what is regressed is the evidence
 of each line's entries, and each line is left out of its own prediction. The components are regressed one by one, in
-the basis in which the prior is white and the lines' mean covariance is diagonal, which does not depend on the basis of the factors.
+the basis in which the prior is white and the lines' mean covariance is diagonal, whatever that of the factors.
 """
 
 from typing import NamedTuple
@@ -79,7 +79,7 @@ class Regression(NamedTuple):
 
 
 class _Evidence(NamedTuple):
-    """What the lines' own entries say, in the basis of the regression: information / weights, with variance 1 / weights."""
+    """What the lines' own entries say, in the regression's basis: information / weights, with variance 1 / weights."""
 
     origin: Float[Array, " rank"]
     basis: Float[Array, "rank rank"]
@@ -104,7 +104,11 @@ def _regress(features: Features, found: Factor, damping: ArrayLike, old: Regress
     fit = _ridges(features.design, evidence, variances)
     predicted = evidence.origin[None] + thin.times(fit.left_out.T, evidence.basis.T)
     members, relevance = _members(features), jnp.exp(old.log_relevance)[None]
-    squares, used, uncertainties = fit.coefficients[:, 1:] ** 2, fit.used[:, 1:], jnp.diagonal(fit.covariance, 0, 1, 2)[:, 1:]
+    squares, used, uncertainties = (
+        fit.coefficients[:, 1:] ** 2,
+        fit.used[:, 1:],
+        jnp.diagonal(fit.covariance, 0, 1, 2)[:, 1:],
+    )
 
     # MacKay's update of each group's variance.
     first = (FIRST_SHARE / np.array(features.widths, members.dtype))[None]
@@ -146,8 +150,8 @@ def _ridges(design: Float[Array, "lines columns"], evidence: _Evidence, variance
 def _ridge(design: Float[Array, "lines columns"], weights: Array, information: Array, variances: Array) -> _Ridge:
     gram, right = design.T @ (weights[:, None] * design), information @ design
     # The mean's own ridge only damps its step, since the origin follows it.
-    ridge, information = jnp.append(1, 1 / variances), jnp.diag(gram)
-    covariance = blocks.inverse(blocks.add_diagonal(gram, ridge + epsilon(gram) ** 0.75 * information))
+    ridge, diagonal = jnp.append(1, 1 / variances), jnp.diag(gram)
+    covariance = blocks.inverse(blocks.add_diagonal(gram, ridge + epsilon(gram) ** 0.75 * diagonal))
     coefficients = covariance @ right
     coefficients += covariance @ (right - gram @ coefficients - ridge * coefficients)  # undoes the guard on rounding
     fitted, uncertainties = design @ coefficients, jnp.sum(design @ covariance * design, 1)

@@ -1,8 +1,8 @@
 """The fast path to the exact fit, where entries are plentiful and the matrix is easy.
 
-A step of conjugate gradients on the factors costs O(rank) for each entry, an iteration O(rank²), and float32 will do for it.
-It keeps up its pace only on data that are exact, well conditioned and of the full rank given. On any others it is
-dropped, usually within the time of two iterations, and nothing of it is kept.
+A step of conjugate gradients on the factors costs O(rank) for each entry, an iteration O(rank²), and float32 will do
+for it. It keeps up its pace only on data that are exact, well conditioned and of the full rank given. On any others it
+is dropped, usually within the time of two iterations, and nothing of it is kept.
 """
 
 from typing import NamedTuple
@@ -91,7 +91,9 @@ def _descend(observed: Entries, guess: Float[Array, "cols rank"]) -> _State:
         )
 
     def goes_on(state: _State) -> Bool[Array, ""]:
-        early_pace = 1 - 1 / guess.shape[1]  # An iteration costs about `rank` steps, which must gain as much as it would.
+        early_pace = (
+            1 - 1 / guess.shape[1]
+        )  # An iteration costs about `rank` steps, which must gain as much as it would.
         keeps_pace = state.pace < jnp.where(state.residual > NEAR, early_pace, LATE_PACE)
         return keeps_pace & (state.residual > FLOOR * epsilon(size))
 

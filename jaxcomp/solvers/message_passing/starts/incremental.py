@@ -20,9 +20,9 @@ from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.sharded import ShardedSide
 from jaxcomp.likelihoods.base import Learned
 from jaxcomp.likelihoods.contaminated import Contaminated, Outliers
+from jaxcomp.likelihoods.data import Controls, Data
 from jaxcomp.likelihoods.gaussian import Gaussian
 from jaxcomp.likelihoods.noise import Noise
-from jaxcomp.likelihoods.data import Controls, Data
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.balancing import balance
 from jaxcomp.linalg.scalars import divide, epsilon
@@ -157,7 +157,7 @@ def _iterate(data: Data, likelihood: Gaussian, windows: tuple[Window, Window], o
             Shared.fit(Factor(found.mean, found.covariance), divide(is_used, thin.dot(is_used))),
         ), found
 
-    whole = data._replace(layout=None, values=None), old.learned  # type: ignore[arg-type]
+    whole = data._replace(layout=None, values=None, scale=None), old.learned  # type: ignore[arg-type]
     by_row, by_col = per_entry(rows.read, whole), per_entry(lambda x: take(x.ravel(), cols.side.twin), whole)
     v, _ = update(cols, data.layout.rows, by_col, old.v, old.u)
     u, found = update(rows, data.layout.cols, by_row, old.u, v)

@@ -25,7 +25,10 @@ def start(
 
     Odd attempts get plain random factors.
     """
-    data, draws = Data.of(Entries(observed.layout, observed.slots)), random.draw(key, observed.shape, rank, observed.dtype)
+    data, draws = (
+        Data.of(Entries(observed.layout, observed.slots)),
+        random.draw(key, observed.shape, rank, observed.dtype),
+    )
     model = Model(data, Heteroscedastic(), (None, None))
     learned, may_grow = model.likelihood._begin(data), incremental.is_possible(data.layout)
 

@@ -9,8 +9,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxcomp.kernels.cavity import uniform_cavity
 from jaxcomp.kernels.side import Side
 from jaxcomp.likelihoods.base import Learned
+from jaxcomp.likelihoods.data import Data, line_degrees, line_sums
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
+from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.side_information import Features, are_derived
 from jaxcomp.solvers.message_passing.convergence import Course, Progress
@@ -21,6 +23,7 @@ from jaxcomp.solvers.message_passing.rank import Components
 
 PERTURBATION = 0.1  # of the prior's deviation. Zero is a fixed point, which unused components need one to leave.
 FIRST_NOISE = 0.1  # of what the start leaves unexplained. From a low noise, weak components emerge one by one.
+DWARFING = 300  # times the typical square. Among Gaussian factors, hardly a line has a tenth of that.
 # Of the values' variance in data such as ratings, where a low noise would take most of the iterations to rise.
 RATED_SIGNAL, RATED_NOISE = 0.2, 0.6
 
@@ -42,8 +45,10 @@ def begin(model: Model, draws: LowRank, start: LowRank | None, learned: Learned,
     rank, is_rated = draws.left.shape[1], start is None and are_derived(model.features)
     if start is not None:
         guess = _at(model, start, learned, size)
+    elif is_rated:
+        guess = _offset_and_noise(model, rank)
     else:
-        guess = _offset_and_noise(model, rank) if is_rated else _nothing(draws)
+        guess, learned = _nothing(model.data, draws, learned)
 
     # A factor's entry has variance `spread`, so that each component adds unexplained / rank to a value's.
     share = guess.unexplained / rank
@@ -68,9 +73,18 @@ def begin(model: Model, draws: LowRank, start: LowRank | None, learned: Learned,
     return Course(Beliefs(u, v, learned), Components.first(guess.sizes**2), Progress.first(model.data))
 
 
-def _nothing(like: LowRank) -> _Guess:
-    zero, one = jax.tree.map(jnp.zeros_like, like), jnp.ones((), like.left.dtype)
-    return _Guess(zero, zero.left[0], one, FIRST_NOISE * one)
+def _nothing(data: Data, like: LowRank, learned: Learned) -> tuple[_Guess, Learned]:
+    """At first a line's own values are its noise. Lines that dwarf the others would each take a component without."""
+    zero, unexplained, levels = jax.tree.map(jnp.zeros_like, like), jnp.ones_like(data.count), learned.noise.levels
+    if levels is not None:
+        fixed = frozen(data)
+        squares = divide(line_sums(data.layout, fixed.weigh(fixed.guess**2)), line_degrees(data.layout))
+        squares /= fixed.typical_size**2
+        rows, cols = jnp.split(1 + squares**2 / (squares + DWARFING), data.layout.shape[:1])
+        levels = levels._replace(rows=rows, cols=cols)
+        unexplained = data.mean(levels.in_slots(data.layout, -1), data.guess, data.guess)
+    guess = _Guess(zero, zero.left[0], unexplained, FIRST_NOISE * unexplained)
+    return guess, learned._replace(noise=learned.noise._replace(levels=levels))
 
 
 def _offset_and_noise(model: Model, rank: int) -> _Guess:

@@ -1,0 +1,84 @@
+"""Signs that the noise is not as a noisy fit took it to be."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+
+from jaxcomp.diagnosis.evidence import Evidence
+from jaxcomp.likelihoods.contaminated import has_heavy_tails
+from jaxcomp.support.wording import listed
+
+MUCH_NOISE = 0.3  # of the values' standard deviation
+HEAVY_SHAPE = 0.08  # below a Gaussian's, which is about where Laplace's distribution is
+SWAMPED = 3  # times a column's standard deviation: noise under which nothing of it can be fitted
+FEWEST = 5  # entries that tell a column's size
+
+
+def other_likelihood(evidence: Evidence) -> Iterator[str]:
+    solution, measured = evidence.solution, evidence.observed.measurements
+    if solution.noise is None or evidence.is_exact:
+        return
+    values, fitted = evidence.probed.values, evidence.probed.fitted
+    if solution._likelihood is not None:
+        yield from filter(None, [solution._likelihood._misfit(values, fitted)])
+    elif (measured and measured.likelihood) is None and np.all((values >= 0) & (values % 1 == 0)):
+        if values.max() == 1:
+            yield "All values are 0 or 1. For probabilities, pass likelihood=jaxcomp.likelihoods.Bernoulli()."
+        elif _is_skewed(values) and (evidence.has_outliers or any(heavy_tails(evidence))):
+            yield (
+                "The values look like counts, and under Gaussian noise the large ones look like outliers. Try "
+                "likelihood=jaxcomp.likelihoods.Poisson() or NegativeBinomial()."
+            )
+
+
+def heavy_tails(evidence: Evidence) -> Iterator[str]:
+    """Where the solver found much noise and no outliers."""
+    solution = evidence.solution
+    if solution.noise is None or evidence.is_exact or evidence.has_outliers or solution._likelihood is not None:
+        return
+    (rows, cols, values, fitted, levels), noise = evidence.probed, float(solution.noise)
+    errors = (values - fitted) / noise / np.sqrt(levels)
+    if MUCH_NOISE * np.std(values / noise) < 1 and all(_are_heavy_within(lines, errors) for lines in (rows, cols)):
+        yield (
+            "A few entries account for most of a large error, so they may be outliers that the solver could not "
+            "set apart, and that spoil the result. Find them with solution.outlier_probability, insist with "
+            "MessagePassing(outliers=True), or transform skewed values first."
+        )
+
+
+def uneven_units(evidence: Evidence) -> Iterator[str]:
+    """The levels of the noise can differ only so far, and small columns then drown in the noise of large ones."""
+    if evidence.solution._likelihood is not None:
+        return
+    _, cols, values, _, levels = evidence.probed
+    values = values / float(evidence.solution.noise)  # type: ignore[arg-type]
+    counts = np.bincount(cols)
+
+    def mean(terms: np.ndarray) -> np.ndarray:
+        return np.bincount(cols, terms) / np.maximum(counts, 1)
+
+    variances = mean((values - mean(values)[cols]) ** 2)
+    varies = (counts >= 2 * FEWEST) & (variances > np.finfo(values.dtype).eps * mean(values**2))
+    if np.sum(is_swamped := varies & (SWAMPED**2 * variances < mean(levels))) > np.sum(varies) / 10:
+        yield (
+            f"The columns differ so much in size that the noise of the large ones swamps "
+            f"{listed('column', np.flatnonzero(is_swamped))}. Scale each column to a standard deviation of 1 first, "
+            "or use jaxcomp.impute, which does."
+        )
+
+
+def _is_skewed(values: np.ndarray) -> bool:
+    return bool(np.mean((values - values.mean()) ** 3) > np.std(values) ** 3)
+
+
+def _are_heavy_within(lines: np.ndarray, errors: np.ndarray) -> bool:
+    """Each line's errors count relative to their own mean size, so lines may differ in their noise."""
+    counts = np.bincount(lines)[lines]
+    sizes = np.bincount(lines, np.abs(errors))[lines] / counts
+    weights = sizes**2 * (counts >= FEWEST)
+
+    def dot(*factors: np.ndarray) -> float:
+        return float(functools.reduce(np.multiply, factors).sum())
+
+    return bool(has_heavy_tails(errors / np.where(sizes > 0, sizes, 1), weights, HEAVY_SHAPE, dot))

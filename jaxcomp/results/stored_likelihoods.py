@@ -1,0 +1,86 @@
+"""A fitted likelihood in a saved fit: its class and plain fields as JSON, and its arrays beside them.
+
+Loading imports nothing and runs no constructor, so a user's class must already be defined.
+"""
+
+import dataclasses
+import json
+import os
+from collections.abc import Iterator
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxcomp.likelihoods.base import Likelihood, Propagated
+from jaxcomp.likelihoods.custom import Custom
+
+NAME = "likelihood"
+
+
+def as_arrays(likelihood: Propagated) -> dict[str, np.ndarray]:
+    arrays: dict[str, np.ndarray] = {}
+
+    def described(part: Any) -> Any:
+        if eqx.is_array(part):
+            arrays[name := f"{NAME}_{len(arrays)}"] = np.asarray(part)
+            return {"array": name}
+        if isinstance(part, Likelihood):
+            fields = {field.name: described(getattr(part, field.name)) for field in dataclasses.fields(part)}
+            return {"class": _name_of(type(part)), "fields": fields}
+        if type(part) in (tuple, list):
+            return {type(part).__name__: [*map(described, part)]}
+        if part is None or isinstance(part, bool | int | float | str):
+            return part
+        raise TypeError(
+            f"{likelihood._name} has a field that holds a {type(part).__name__}, and a saved fit holds only arrays, "
+            "numbers, text, lists and likelihoods. Pickle this solution instead."
+        )
+
+    text = json.dumps(described(likelihood))
+    return arrays | {NAME: np.array(text)}
+
+
+def take_from(path: str | os.PathLike[str], arrays: dict[str, np.ndarray]) -> Propagated | None:
+    """Removes its arrays from the others."""
+    if NAME not in arrays:
+        return None
+    classes = {_name_of(kind): kind for kind in _subclasses(Likelihood)}
+
+    def built(part: Any) -> Any:
+        if not isinstance(part, dict):
+            return part
+        if "array" in part:
+            return jnp.asarray(arrays.pop(part["array"]))
+        if "class" not in part:
+            return tuple(map(built, part["tuple"])) if "tuple" in part else [*map(built, part["list"])]
+        if part["class"] not in classes:
+            raise LookupError(part["class"])
+        found = object.__new__(classes[part["class"]])
+        vars(found).update({field.name: built(part["fields"][field.name]) for field in dataclasses.fields(found)})
+        return found
+
+    try:
+        likelihood = built(json.loads(str(arrays.pop(NAME))))
+    except (KeyError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"{path} is damaged, or its likelihood has other fields now ({error!r}). Fit it again."
+        ) from None
+    except LookupError as error:
+        raise ValueError(f"{path} needs the likelihood {error}. Define or import that class before loading.") from None
+    if not isinstance(likelihood, Propagated):
+        raise ValueError(f"{path} is damaged: {NAME!r} is malformed. Save the solution again.")
+    return likelihood
+
+
+def _name_of(kind: type) -> str:
+    """Ours go by their names alone, so that they can move. A user's keeps working if a script becomes a module."""
+    is_ours = kind.__module__.rpartition(".")[0] == Custom.__module__.rpartition(".")[0]
+    return f"jaxcomp.{kind.__name__}" if is_ours else kind.__qualname__
+
+
+def _subclasses(kind: type) -> Iterator[type]:
+    for child in kind.__subclasses__():
+        yield child
+        yield from _subclasses(child)
