@@ -35,12 +35,12 @@ def kernels(name):
     observed = jc.Observations.from_entries(*problem[:3], problem.shape)
     u, v, count, size = problem.left / 100, problem.right, len(problem.rows), problem.shape[0]
     stack = jax.jit(lambda o, v: o.ones().row_grams(v))(observed, v)
-    prior = cavity.Prior(np.zeros(rank), np.eye(rank))
+    prior = np.zeros(rank), np.eye(rank)
     own, crossing = (cavity.uniform_cavity(side, u, 1.0) for side in (observed.layout.rows, observed.layout.cols))
     row = 8 * rank
 
     def sweep(o, state):
-        return cavity.half_sweep(o.layout, o.slots, *state, prior, 0.1, 0.3).cavity
+        return cavity.half_sweep(o.layout, cavity.Sites(o.slots, 10.0), *state, prior, 0.3).cavity
 
     def pullback(o, state):
         swept, pull = jax.vjp(functools.partial(sweep, o), state)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
-from tests import training
+from tests import measured, training
 from tests.featured import featured
 from tests.misfit import KINDS, RANK, SHAPE, misfit
 from tests.problems import SOLVERS
@@ -124,6 +125,35 @@ def test_the_default_solver_with_features():
                 _, gradients, converged = pulled(inputs, mask, weights)
                 assert converged
                 assert abs(np.vdot(gradients[which], direction) - slope) < 1e-2 * np.linalg.norm(gradients[which])
+
+
+@pytest.mark.parametrize("kind", measured.KINDS)
+def test_each_likelihood_with_weights(kind):
+    problem = measured.measured(kind, shape=(45, 40), rank=2, seen=0.7)
+    mask, cells, shift = ~np.isnan(problem.data), np.indices((45, 40)), 1e-3 * (kind == "censored")  # off the limits
+    moving = {"weights": np.exp(0.3 * probe(0, mask.shape)), "likelihood": problem.options["likelihood"]}
+    if kind in ("weights", "censored"):
+        moving["values"] = np.nan_to_num(problem.data) - shift
+    moving, fixed = eqx.partition(moving, eqx.is_array)
+
+    @jax.jit
+    @functools.partial(jax.value_and_grad, has_aux=True)
+    def score(moving):
+        options = eqx.combine(moving, fixed)
+        observed = jc.Observations.from_dense(options.pop("values", problem.data), mask)
+        solution = jc.complete(observed, 2, solver=jc.MessagePassing(exact=False, clustered=False), **options)
+        parts = solution.todense(), solution.log_prob(*cells, problem.fresh - shift)
+        return sum(jnp.sum(probe(number, mask.shape) * part) for number, part in enumerate(parts)), solution.converged
+
+    (_, converged), gradient = score(moving)
+    assert converged
+    leaves, structure = jax.tree.flatten(moving)
+    for place, slope in enumerate(jax.tree.leaves(gradient)):
+        direction = probe(5, slope.shape)
+        if np.isfinite(leaves[place]).all():
+            moved = ([*leaves[:place], leaves[place] + x * direction, *leaves[place + 1 :]] for x in (STEP, -STEP))
+            ahead, behind = (score(structure.unflatten(each))[0][0] for each in moved)
+            assert abs(np.vdot(slope, direction) - (ahead - behind) / (2 * STEP)) < 1e-2 * np.linalg.norm(slope)
 
 
 def test_a_run_that_is_cut_short_has_a_bounded_derivative_that_points_the_right_way():

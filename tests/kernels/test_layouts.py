@@ -76,8 +76,10 @@ def test_half_sweep_matches_refitting_without_each_entry(fraction, priors):
     def sweep():
         crossing = cavity.uniform_cavity(layout.cols, jnp.asarray(v), 0.2)
         own = cavity.uniform_cavity(layout.rows, jnp.zeros((37, 2)), 1.0)
-        found = cavity.half_sweep(layout, observed.slots, crossing, own, cavity.Prior(prior_mean, root), 0.1, 0.3)
-        spread = [jc.Entries(layout, x).todense() for x in (found.error, found.precision)]
+        found = cavity.half_sweep(
+            layout, cavity.Sites(observed.slots, 10.0), crossing, own, (prior_mean, root @ root.T), 0.3
+        )
+        spread = [jc.Entries(layout, x).todense() for x in (found.error, found.variance)]
         return found.mean, found.covariance, *spread
 
     def posterior(row, cols):
@@ -86,7 +88,7 @@ def test_half_sweep_matches_refitting_without_each_entry(fraction, priors):
         expected = prior_mean[row] if priors else prior_mean
         return covariance @ (precision @ expected + v[cols].T @ dense[row, cols] / variance), covariance
 
-    means, covariances, errors, precisions = map(np.asarray, sweep())
+    means, covariances, errors, variances = map(np.asarray, sweep())
     for row in range(10):
         cols = np.flatnonzero(mask[row])
         assert_allclose(means[row], posterior(row, cols)[0], atol=1e-10)
@@ -94,7 +96,7 @@ def test_half_sweep_matches_refitting_without_each_entry(fraction, priors):
         for col in cols:
             mean, covariance = posterior(row, cols[cols != col])
             assert_allclose(errors[row, col], dense[row, col] - mean @ v[col], atol=1e-10)
-            assert_allclose(1 / precisions[row, col], variance + v[col] @ covariance @ v[col], atol=1e-10)
+            assert_allclose(variances[row, col], 0.2 + v[col] @ covariance @ v[col], atol=1e-10)
 
 
 @given(st.integers(1, 30), st.integers(1, 30), st.floats(0, 1), st.integers(0, 2**31))

@@ -6,13 +6,13 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from jaxcomp.native.programs.interpreter import interpreted
 
 import jaxcomp as jc
 from jaxcomp.kernels import cavity
 from jaxcomp.linalg import blocks, thin
+from jaxcomp.linalg.balancing import balance
+from jaxcomp.linalg.svd import svd_of_matrix
 from jaxcomp.native import library
-from tests.native import programs
 
 
 def inputs(rank, dtype, shape=(83, 70), fraction=0.2):
@@ -29,17 +29,23 @@ def all_kernels(observed, u, v, a, b):
     square = thin.inner(u, a)
     stack = blocks.add_diagonal(observed.ones().row_grams(v), 1)
     cavities = cavity.uniform_cavity(cols, v, 0.2), cavity.uniform_cavity(rows, u, 0.1)
-    prior = cavity.Prior(a[1], np.eye(rank, dtype=u.dtype) + square / len(u))
+    moments = [blocks.add_diagonal(thin.inner(x, x), 1) for x in (u, v)]
+    is_kept = (np.arange(rank) != 1) | (rank < 3)
+    living = np.outer(is_kept, is_kept)
+    prior = a[1] * is_kept, moments[0] * living / len(u)
 
-    def sweep(values, cavities, prior, noise, trust):
-        return cavity.half_sweep(observed.layout, values, *cavities, prior, noise, 0.3, trust)
+    def sweep(values, precision, cavities, prior):
+        prior = prior[0] * np.broadcast_to(is_kept, prior[0].shape), (prior[1] + prior[1].T) * living / 2
+        return cavity.half_sweep(observed.layout, cavity.Sites(values, precision), *cavities, prior, 0.3)
 
-    trust = 1 / (1 + observed.slots**2)
-    swept, pull = jax.vjp(sweep, observed.slots, cavities, prior, np.asarray(0.1, u.dtype), trust)
-    numbers = *cavities[0], *cavities[1], *prior, *np.array([0.1, 0.3, 1], u.dtype)
+    swept, pull = jax.vjp(sweep, observed.slots, 10 / (1 + observed.slots**2), cavities, prior)
+    numbers = *cavities[0], *cavities[1], *prior, *np.array([10, 0.3], u.dtype)
     by_line, pull_by_line = jax.vjp(
-        lambda means: sweep(observed.slots, cavities, prior._replace(mean=means), 0.1, 1.0), a
+        lambda means, precision: sweep(observed.slots, precision, cavities, (means, prior[1])), a, u.dtype.type(10)
     )
+    # Signs are arbitrary in both of these.
+    left, sizes, right = svd_of_matrix(square)
+    of_u, of_v, balanced = balance(*moments, is_kept)
     return {
         "sample": rows.sample(u, v),
         "times": observed.T @ u,
@@ -47,8 +53,11 @@ def all_kernels(observed, u, v, a, b):
         "grams": stack,
         "inverse": blocks.inverse(stack),
         "apply": blocks.apply(stack, u),
-        "thin": (square, thin.times(v, square), thin.dot(u, a), thin.total(stack), thin.qr(u)),
-        "sweep": (swept, sweep(observed.slots, cavities, prior, 0.1, 1.0)),
+        "thin": (square, thin.times(v, square), thin.total(stack), thin.qr(u)),
+        "sums": (thin.dot(u**2), thin.dot(u, a + u), thin.dot(u, u, a, a), rows.sums(observed.slots + 1)),
+        "svd": (sizes, left * sizes[None] @ right),
+        "balance": (balanced, of_u @ of_v.T, of_u.T @ moments[0] @ of_u, of_v.T @ moments[1] @ of_v),
+        "sweep": swept,
         "given sums": cavity._by_kernel(rows, cols.mask, observed.slots, *numbers, stack, u),
         "own priors": (by_line, pull_by_line(by_line)),
         "pullback": pull(jax.tree.map(jax.numpy.cos, swept)),
@@ -72,8 +81,6 @@ if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     library.FOLDER = Path(sys.argv[1])
     print(library.load().file)
-    for function in programs.FUNCTIONS:
-        jax.block_until_ready(jax.jit(interpreted(function))(*programs.inputs(np.float64)))
     for dtype, rank in [(np.float64, 1), (np.float64, 3), (np.float64, 5), (np.float32, 7), (np.float32, 13)]:
         observed, *factors = inputs(rank, dtype, (200, 130))
         # Not under jit: each array then has an allocation of its own, whose ends the sanitizer guards.

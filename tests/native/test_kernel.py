@@ -52,9 +52,7 @@ def python(*arguments, **environment):
 def test_every_kernel_of_the_library_is_used_by_these_tests():
     assert jc.kernel_path().startswith("native")
     used = re.findall(r'kernel = "(\w+)"', jax.jit(all_kernels).lower(*inputs(5, np.float64)).as_text())
-    # The dense algebra is reached only from programs, which have their own tests.
-    of_programs = re.findall(r"^(?:inline )?void (\w+)", (SOURCES / "algebra.h").read_text(), re.MULTILINE)
-    assert {*used, *of_programs} == set(re.findall(r'kernel == "(\w+)"', (SOURCES / "kernels.h").read_text()))
+    assert set(used) == set(re.findall(r'kernel == "(\w+)"', (SOURCES / "kernels.h").read_text()))
 
 
 @pytest.mark.parametrize(
@@ -101,7 +99,12 @@ def test_nested_batches_of_different_arguments():
 
 def test_derivatives_and_transposes():
     observed, u, v, a, b = inputs(2, np.float64, (20, 30))
-    function = jax.jit(lambda u, v: sum(jnp.sum(x**2) for x in jax.tree.leaves(all_kernels(observed, u, v, a, b))))
+
+    @jax.jit
+    def function(u, v):
+        results = all_kernels(observed, u, v, a, b) | {"balance": None}  # which derivatives hold fixed
+        return sum(jnp.sum(x**2) for x in jax.tree.leaves(results))
+
     check_grads(function, (u, v), 1, eps=1e-6)
     check_grads(jax.jit(lambda u, v: observed.normal(u, v, a, b)), (u, v), 2)
     (pulled,) = jax.linear_transpose(lambda x: observed @ x, v)(jnp.asarray(u))

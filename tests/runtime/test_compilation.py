@@ -1,6 +1,5 @@
-"""Stages that are compiled ahead, and the commands' cache of them."""
+"""The stages of a call from Python, the paths and options that compile them, and the commands' cache."""
 
-import contextlib
 import os
 import re
 import subprocess
@@ -10,30 +9,64 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental.xla_metadata import set_xla_metadata
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
 from jaxcomp.cli import cache
-from jaxcomp.runtime.compilation import Program
+from jaxcomp.runtime.compilation import Compiled
 
 
-def test_a_program_is_traced_once_for_each_shape_option_and_setting():
+def test_a_stage_is_traced_once_for_each_shape_and_option():
     traces = []
 
     def scaled(x, factor):
         traces.append(factor)
-        return {"product": x * factor + jnp.zeros(())}
+        return x * factor
 
-    program, x = Program(scaled), jnp.ones(3, jnp.float32)
-    assert program.prepare(jax.ShapeDtypeStruct((3,), jnp.float32), 2)["product"].shape == (3,)
-    assert_allclose(program(x, 2)["product"], 2)
-    assert_allclose(program(x + 1, 2)["product"], 4)
-    assert traces == [2]
-    assert_allclose(program(x, 3)["product"], 3)
-    with jax.enable_x64(False):
-        assert program(x, 3)["product"].dtype == np.float32
-    assert traces == [2, 3, 3]
+    stage, x = Compiled(scaled), jnp.ones((), jnp.float32)
+    assert_allclose([stage(x, 2), stage(x + 1, 2), stage(x, 3)], [2, 4, 3])
+    assert traces == [2, 3]
+
+
+HARD_DATA = """
+import jax, numpy as np, jaxcomp as jc
+from tests import patterns
+from tests.featured import featured
+
+jax.config.update("jax_enable_x64", True)
+print(jc.kernel_path().split()[0])
+problem = patterns.make(0, (60, 60), 2, 5, "band", outliers=0.03)
+solution = jc.complete(jc.Observations.from_entries(*problem[:3], problem.shape), 3)
+assert solution.rank == 2 and problem.error(*map(np.asarray, jax.tree.leaves(solution.matrix))) < 1e-8
+"""
+FEATURES_AND_GRADIENT = """
+problem = featured(0, (40, 30), count=3, oversampling=3, explained=0.7, noise=0.3)
+mask, direction = ~np.isnan(problem.values), np.random.default_rng(0).normal(size=(40, 30))
+
+@jax.jit
+@jax.value_and_grad
+def score(values):
+    found = jc.complete(jc.Observations.from_dense(values, mask), 3, row_features=problem.row_features)
+    return (found.todense() ** 2).sum()
+
+ahead, behind = (score(np.nan_to_num(problem.values) + step * direction) for step in (1e-6, -1e-6))
+assert abs(np.vdot(ahead[1], direction) - (ahead[0] - behind[0]) / 2e-6) < 1e-2 * np.linalg.norm(ahead[1])
+"""
+
+
+def run_alone(program, **environment):
+    command, root = [sys.executable, "-c", program], Path(__file__).parents[2]
+    run = subprocess.run(command, cwd=root, env=os.environ | environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stderr[-2000:]
+    return run.stdout.split()
+
+
+def test_outliers_and_clusters_with_the_compiler_options_that_users_get():
+    assert run_alone(HARD_DATA, XLA_FLAGS="") == jc.kernel_path().split()[:1]
+
+
+def test_outliers_clusters_features_and_the_gradient_in_pure_jax():
+    assert run_alone(HARD_DATA + FEATURES_AND_GRADIENT, JAXCOMP_NATIVE="0") == ["pure"]
 
 
 def test_a_solve_consumes_nothing_of_the_callers_and_runs_without_jit():
@@ -46,27 +79,27 @@ def test_a_solve_consumes_nothing_of_the_callers_and_runs_without_jit():
         assert_allclose(jc.complete(observed, 1, **options).todense(), data)
 
 
-def test_a_second_demo_compiles_no_stage_and_a_damaged_cache_heals(tmp_path):
+def test_a_second_demo_finds_its_code_and_a_damaged_cache_does_no_harm(tmp_path):
     def demo():
         environment = os.environ | {"JAXCOMP_CACHE": str(tmp_path), "JAX_LOG_COMPILES": "1"}
-        environment.pop("TF_CPP_MIN_LOG_LEVEL", None)  # importing JAX here has set it
+        for name in ("TF_CPP_MIN_LOG_LEVEL", "JAX_COMPILATION_CACHE_DIR"):  # importing JAX here has set the first
+            environment.pop(name, None)
         run = subprocess.run([sys.executable, "-m", "jaxcomp", "demo"], env=environment, capture_output=True, text=True)
         assert run.returncode == 0, run.stderr[-2000:]
         assert not re.search(r"^[EW]\d{4} ", run.stderr, re.MULTILINE)  # XLA's own log
-        return re.search("Error .*", run.stdout)[0], "advance" in run.stderr
+        return re.search("Error .*", run.stdout)[0], bool(re.search("cache hit.*advance", run.stderr))
 
-    result, compiles = demo()
-    assert compiles
-    (stage,) = (tmp_path / cache.STAGES).glob("advance-*")
+    result, is_found = demo()
+    assert not is_found
+    (stage,) = (tmp_path / cache.OWN).glob("*conclude*")
     stage.write_bytes(stage.read_bytes()[:-9])
     assert demo() == (result, True)
-    assert demo() == (result, False)
 
 
 def test_the_cache_drops_only_its_own_oldest_files_and_may_be_unwritable(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXCOMP_CACHE", str(tmp_path))
     monkeypatch.setattr(cache, "MOST_BYTES", 10)
-    files = [tmp_path / "mine", tmp_path / cache.STAGES / "old", tmp_path / cache.JAX / "new"]
+    files = [tmp_path / "mine", tmp_path / cache.OWN / "old", tmp_path / cache.OWN / "new"]
     with cache.caching():
         for time, file in enumerate(files):
             file.write_text("8 bytes.")
@@ -76,18 +109,6 @@ def test_the_cache_drops_only_its_own_oldest_files_and_may_be_unwritable(tmp_pat
     monkeypatch.setenv("JAXCOMP_CACHE", str(files[0]))
     with cache.caching():
         assert jax.config.jax_compilation_cache_dir is None
-
-
-def test_a_program_is_traced_again_in_each_context_that_jit_tells_apart():
-    traces, own = [], jax.make_user_context()
-    program = Program(lambda x: traces.append(jax.sharding.get_abstract_mesh().axis_names) or x + 1)
-    first, second = (jax.sharding.Mesh(jax.devices()[:1], name) for name in "ab")
-    contexts = [contextlib.nullcontext, lambda: jax.set_mesh(first), lambda: jax.set_mesh(second)]
-    contexts += [lambda: set_xla_metadata(mark="1"), lambda: own(1)]
-    for context in 2 * contexts:
-        with context():
-            assert program(np.float32(1)) == 2
-    assert traces == [(), ("a",), ("b",), (), ()]
 
 
 LATE = """

@@ -11,14 +11,19 @@ import pytest
 MANY_SHAPES = """
 import jax, jax.numpy as jnp, numpy as np
 from jaxcomp.support import executables
-from jaxcomp.runtime.compilation import Program
+from jaxcomp.runtime.compilation import Compiled
 import jaxcomp.linalg
 
-program, counts = Program(lambda x: jnp.sin(x).sum()), []
-program(np.ones(1))
+stage, counts = Compiled(lambda x: jnp.sin(x).sum()), []
+stage(np.ones(1))
 executables.SECONDS_BETWEEN_COUNTS = 0
 executables.USUAL_LIMIT = 30
-for way in (program, jax.jit(jnp.cos), jnp.exp):
+theirs = jax.jit(lambda x: print("traced") or x)
+theirs(1.0)
+for length in range(30, 60):
+    stage(np.ones(length))
+theirs(1.0)
+for way in (stage, jax.jit(jnp.cos), jnp.exp):
     for length in range(2, 22):
         way(np.ones(length))
         counts.append(len(jax.devices()[0].client.live_executables()))
@@ -27,8 +32,10 @@ print(max(counts))
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux limits mappings")
-def test_programs_jit_and_eager_operations_let_their_executables_go():
+def test_stages_jit_and_eager_operations_let_their_executables_go():
     command, environment = [sys.executable, "-c", MANY_SHAPES], os.environ | {"JAX_PLATFORMS": "cpu"}
     result = subprocess.run(command, cwd=Path(__file__).parents[2], env=environment, capture_output=True, text=True)
     assert result.returncode == 0, result.stderr[-2000:]
-    assert 2 < int(result.stdout) < 15  # each way compiles 20
+    *traces, most = result.stdout.split()
+    assert traces == ["traced"]  # letting go of our own was enough
+    assert 2 < int(most) < 15  # each way compiles 20

@@ -29,6 +29,7 @@ REVIEW = 25  # iterations from one look for circling to the next
 STRAIGHTNESS = 0.7
 # and neither that path nor the error has fallen to its share of what it was.
 CALMING, PROGRESS = 0.6, 0.9
+STUCK = 0.5  # an error that keeps this share from one review to the next is not on its way to zero
 
 # Change of the errors in one iteration, over their size, at which noisy data count as fitted.
 SETTLED_CHANGE = 1e-5
@@ -38,6 +39,9 @@ SLOW_CHANGE, SLOW_RATE = 1e-3, 0.97
 SLOW_WORK, MOST_SLOW = 50_000_000, 200
 CHEAP = 40  # A problem that can afford as many is followed to its fixed point,
 CREEPING_RATE = 0.9  # with over-relaxed priors once each iteration leaves this share of a small change.
+# Entries that are predicted almost exactly rule the weighted errors, and can keep them astir for ever. So a run this long
+# also ends once a whole period has moved the predictions by less than this share of their plain squared error.
+LONG, STALLED = 200, 0.01
 
 
 class Review(NamedTuple):
@@ -46,6 +50,7 @@ class Review(NamedTuple):
     last_path: Float[Array, ""]
     last_errors: Slots
     last_error: Float[Array, ""]
+    has_stalled: Bool[Array, ""]
 
 
 class Progress(NamedTuple):
@@ -67,7 +72,12 @@ class Progress(NamedTuple):
     def first(cls, data: Data) -> "Progress":
         one, zero, no = jnp.ones_like(data.count), jnp.int32(0), jnp.array(False)
         review = Review(
-            cuts=zero, path=0 * one, last_path=jnp.inf * one, last_errors=data.guess, last_error=jnp.inf * one
+            cuts=zero,
+            path=0 * one,
+            last_path=jnp.inf * one,
+            last_errors=data.guess,
+            last_error=jnp.inf * one,
+            has_stalled=no,
         )
         sizes = dict.fromkeys(("error", "plain_error", "cost", "change", "rate"), one)
         flags = dict.fromkeys(("is_undamped", "learns_levels", "over_relaxes"), no)
@@ -114,7 +124,10 @@ class Course(NamedTuple):
             is_still = (change < SETTLED_CHANGE) | ((self.progress.slow > self.patience) & (change < SLOW_CHANGE))
         else:
             is_still = change < tolerance
-        return (is_still | self._is_only_rounding) & self.is_steady & ~self.components.has_faint
+        has_settled = (is_still | self._is_only_rounding) & self.is_steady & ~self.components.has_faint
+        if tolerance is None and self.patience < CHEAP:
+            has_settled |= self.progress.review.has_stalled & (self.progress.iterations >= LONG)
+        return has_settled
 
     @property
     def is_at_rest(self) -> Bool[Array, ""]:
@@ -148,7 +161,10 @@ def advance(model: Model, course: Course, least_noise: ArrayLike = 0.0) -> tuple
     def reviewed(last: Review) -> Review:
         is_stuck = (last.path > CALMING * last.last_path) & (error > PROGRESS * last.last_error)
         circles = is_stuck & (distance(last.last_errors) < STRAIGHTNESS * last.path)
-        return Review(jnp.minimum(last.cuts + circles, MOST_CUTS), jnp.zeros_like(error), last.path, errors, error)
+        moved = errors - last.last_errors
+        has_stalled = (model.data.mean(moved, moved) < STALLED * plain_error**2) & (error > STUCK * last.last_error)
+        cuts = jnp.minimum(last.cuts + circles, MOST_CUTS)
+        return Review(cuts, jnp.zeros_like(error), last.path, errors, error, has_stalled)
 
     step = distance(old.errors)
     change = step / old.step_length if is_cheap else step

@@ -15,12 +15,11 @@ from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.trees import frozen, when
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.solvers.message_passing import lost_lines
-from jaxcomp.solvers.message_passing.convergence import REVIEW, STEADY_ITERATIONS, Course
+from jaxcomp.solvers.message_passing.convergence import REVIEW, STEADY_ITERATIONS, STUCK, Course
 from jaxcomp.solvers.message_passing.iteration import Model
 
 # Outliers that lower the errors' shape by less than this add about a tenth to the noise variance, and do little harm.
 HARMFUL_SHAPE = 0.04
-STUCK = 0.5  # an error that keeps this share from one review to the next
 # The noise variance keeps this share in an iteration. Any less, and slow lines take good entries for outliers.
 FASTEST_COOLING = 0.85
 COLD = 1e4  # Once outliers are this many times wider than a prediction, in variance, lost lines will not recover.
@@ -33,6 +32,7 @@ MOST_DISPERSION = 2.5  # They do not gather in some lines, as uneven noise does,
 UNMISTAKABLE = 1000  # unless their variance is this many times a prediction's,
 STAND_OUT = 5  # even under Gaussian noise it was this many times that of the other entries in their lines,
 MOST_GATHERED = 0.2  # and they are under this share of all. More are a part of the matrix, like a photograph's detail.
+LEAST_GAIN = 0.03  # Leaving them out helps to predict the others, by this share of their errors.
 MOST_LOST = 0.25  # Lines that they have led astray hold under this share of the entries.
 
 
@@ -104,8 +104,7 @@ def watch(model: Model, course: Course, left_out: LeaveOneOut, old: Trial) -> tu
     stands_out = (width > UNMISTAKABLE * variance) & (thin.dot(rejected, squares) > STAND_OUT * usual)
     sizes, former = jnp.abs(left_out.error), jnp.abs(old.errors)
     is_unpredictable = thin.dot(rejected * sizes * ((2 * former < sizes) - MOST_PREDICTABLE)) < 0
-    # Leaving out what is wrong can only help to predict the rest.
-    helps = model.data.mean(sizes - former) < 0
+    helps = model.data.mean(sizes - former * (1 - LEAST_GAIN * outliers.inlier)) < 0
 
     # Among flags or zeros, all that is kept is one value, and what is rejected is the data.
     centred = model.data.guess - divide(thin.dot(outliers.inlier, model.data.guess), left_out.count)

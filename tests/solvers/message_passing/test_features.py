@@ -191,7 +191,7 @@ def test_float32_under_jit_and_vmap_with_one_bad_member():
     ("options", "error", "message"),
     [
         ({"solver": jc.LRGeomCG()}, ValueError, "LRGeomCG cannot use row_features"),
-        ({"weights": np.ones((200, 160))}, ValueError, "without weights"),
+        ({"weights": np.ones((200, 160)), "solver": jc.GaussNewton()}, ValueError, "cannot use row_features"),
         ({"row_features": np.ones((8, 200))}, ValueError, "Transpose it"),
         ({"col_features": [np.ones((160, 2)), np.ones((3, 2))]}, ValueError, r"col_features\[1\] has shape"),
         ({"row_features": np.full((200, 2), np.inf)}, ValueError, r"row_features\[0, 0\] is inf"),

@@ -244,3 +244,61 @@ def test_errors_that_build_up_along_a_noisy_band_give_a_warning():
 def test_gauss_newton_starts_from_grown_beliefs():
     problem = make(3, "band")
     assert error(jc.complete(patterns.in_one_layout(problem), 4, solver=jc.GaussNewton()), problem) < 1e-8
+
+
+def test_restarts_take_turns_between_kinds_of_start():
+    observed, solver = patterns.in_one_layout(make(3, "band")), jc.MessagePassing(outliers=False, exact=False)
+    begin = jax.jit(lambda attempt: solver._init_attempt(observed, 4, jax.random.key(attempt), None, attempt))
+    states = [begin(attempt) for attempt in range(5)]
+    assert [bool(state.schedule.awaits_incremental_start) for state in states] == [True, False, True, False, True]
+    assert len({int(state.first_row) for state in states[::2]}) == 3
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rows_that_dwarf_the_others_get_no_components_of_their_own(seed):
+    problem = make(6, rank=3, seed=seed)
+    sizes = np.where(np.arange(SHAPE[0]) < 3, 100, 1)
+    problem = problem._replace(values=problem.values * sizes[problem.rows], left=problem.left * sizes[:, None])
+    solution = solve(problem)
+    assert solution.rank == 3
+    assert error(solution, problem) < 1e-9
+
+
+@pytest.mark.filterwarnings("ignore::jaxcomp.UndeterminedWarning")
+def test_scarce_entries_are_not_rejected_until_the_rest_fit():
+    problem, random = make(1.6, rank=BOUND), np.random.default_rng(0)
+    noise = np.where(random.random(len(problem.rows)) < 0.3, 1.5, 0.1) * random.standard_normal(len(problem.rows))
+    problem = problem._replace(values=problem.values + noise)
+    chosen, gaussian = solve(problem), solve(problem, solver=jc.MessagePassing(outliers=False))
+    assert chosen.converged
+    assert error(chosen, problem) < 1.03 * error(gaussian, problem)
+
+
+@pytest.mark.filterwarnings("ignore:A few entries account for most")
+def test_the_peaks_of_a_kernel_are_no_outliers():
+    random = np.random.default_rng(0)
+    values = np.exp(-np.sum((random.random((SHAPE[0], 1, 2)) - random.random((SHAPE[1], 2))[None]) ** 2, -1) / 0.05)
+    is_seen = random.random(SHAPE) < 0.3
+    solution = jc.complete(patterns.with_traced_mask(np.where(is_seen, values, np.nan)), BOUND)
+    low, high = solution.interval(*np.nonzero(~is_seen))
+    assert np.mean((low <= values[~is_seen]) & (values[~is_seen] <= high)) > 0.85
+
+
+def test_a_generous_bound_draws_no_warning_and_uneven_units_draw_their_own():
+    problem = make(4.5, rank=1, noise=0.05)
+    assert len(problem.rows) < BOUND * (sum(SHAPE) - BOUND)
+    assert solve(problem).rank == 1
+    problem = make(4, rank=3, noise=0.1)
+    with pytest.warns(jc.UndeterminedWarning, match="Scale each column"):
+        solve(problem._replace(values=problem.values * np.geomspace(1, 1e6, SHAPE[1])[problem.cols]))
+
+
+def test_each_option_insists_or_leaves_its_phase_out():
+    problem = make(3, "band")
+    assert error(solve(problem, solver=jc.MessagePassing(outliers=False, exact=True, clustered=True)), problem) < 1e-8
+    lean = jc.MessagePassing(outliers=False, exact=False, clustered=False)
+    with warnings.catch_warnings(action="ignore"):
+        assert error(solve(problem, solver=lean), problem) > 1e-3
+    assert error(solve(problem := make(3), solver=lean), problem) < 1e-9
+    with pytest.raises(TypeError, match="exact is 1"):
+        jc.MessagePassing(exact=1)
