@@ -39,7 +39,7 @@ SLOW_CHANGE, SLOW_RATE = 1e-3, 0.97
 SLOW_WORK, MOST_SLOW = 50_000_000, 200
 CHEAP = 40  # A problem that can afford as many is followed to its fixed point,
 CREEPING_RATE = 0.9  # with over-relaxed priors once each iteration leaves this share of a small change.
-# Entries that are predicted almost exactly rule the weighted errors, and can keep them astir for ever. So a run this long
+# Entries that are predicted almost exactly rule the weighted errors, and can keep them astir for ever. So a long run
 # also ends once a whole period has moved the predictions by less than this share of their plain squared error.
 LONG, STALLED = 200, 0.01
 
