@@ -80,6 +80,28 @@ def complete(
         ConvergenceWarning: The solver ran out of steps or diverged.
         UndeterminedWarning: The entries do not determine part of the result.
     """
+    solution, findings = complete_quietly(
+        data, rank, row_features, col_features, solver, init, restarts, key, weights, derivative, progress
+    )
+    for warning in findings:
+        warnings.warn(warning, stacklevel=2)
+    return solution
+
+
+def complete_quietly(
+    data: Any,
+    rank: int | None = None,
+    row_features: Any = None,
+    col_features: Any = None,
+    solver: Solver | None = None,
+    init: LowRank | Solution | Solver | None = None,
+    restarts: int = 0,
+    key: PRNGKeyArray | None = None,
+    weights: ArrayLike | None = None,
+    derivative: Derivative = "implicit",
+    progress: bool | None = None,
+) -> tuple[Solution, list[Warning]]:
+    """`complete`, with its warnings as values: catching them would change the filters of every thread."""
     observed = as_observations(data)
     rank = None if rank is None else checks.rank(rank, observed.shape)
     if solver is None:
@@ -120,16 +142,15 @@ def complete(
     names = labels_of(row_features, observed.shape[0]) if given[0] else None
     solution = dataclasses.replace(solution, _columns=observed.listing.columns, _feature_columns=names)
     if is_traced(solution):
-        return solution
+        return solution, []
     if rank is not None:
         pattern = Pattern.of(observed, slots)
 
     evidence = Evidence(observed, pattern, solution, rank, spans_of(featured.features))
-    for warning in doubts(evidence, type(solver).__name__):
-        warnings.warn(warning, stacklevel=2)
-        if isinstance(warning, UndeterminedWarning):
-            solution = with_slack(evidence)
-    return solution
+    findings = list(doubts(evidence, type(solver).__name__))
+    if any(isinstance(warning, UndeterminedWarning) for warning in findings):
+        solution = with_slack(evidence)
+    return solution, findings
 
 
 def _with_features(observed: Observations, given: Groups, derived: Groups = ((), ())) -> Observations:
