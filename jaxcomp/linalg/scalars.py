@@ -24,4 +24,4 @@ def sqrt(x: Array) -> Array:
 def norm(x: Array) -> Array:
     """The Euclidean norm of all elements, even where their squares would overflow or vanish."""
     largest = jax.lax.stop_gradient(jnp.max(jnp.abs(x), initial=0))
-    return largest * sqrt(jnp.sum(divide(x, largest) ** 2))
+    return largest * sqrt(jnp.sum(divide(jnp.abs(x) if jnp.iscomplexobj(x) else x, largest) ** 2))

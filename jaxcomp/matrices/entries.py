@@ -11,7 +11,7 @@ from jaxcomp.kernels.side import Slots
 from jaxcomp.linalg import scalars, thin
 from jaxcomp.matrices.low_rank import Factored, LowRank
 from jaxcomp.matrices.side_information import Features
-from jaxcomp.support import shapes
+from jaxcomp.support import checks, shapes
 from jaxcomp.support.precision import full_precision
 
 
@@ -63,9 +63,11 @@ class Entries(eqx.Module):
         """Another matrix, factored or dense, at these positions."""
         if hasattr(matrix, "left") and hasattr(matrix, "right"):
             self._check_factors(matrix.left, matrix.right)
+            checks.refuse_complex("The matrix", matrix.left, matrix.right)
             return self.like(self._weigh(self.layout.rows.sample(matrix.left, matrix.right)))
         matrix = jnp.asarray(matrix)
         shapes.check("It needs the shape of the entries.", matrix=(matrix, self.shape))
+        checks.refuse_complex("The matrix", matrix)
         return self.like(self._weigh(self.layout.rows.keep(matrix[positions(self.layout)])))
 
     def residual(self, matrix: Factored | Float[Array, "rows cols"]) -> "Entries":

@@ -63,14 +63,15 @@ class LowRank(eqx.Module):
     @full_precision
     def todense(self, *, max_bytes: float = checks.MAX_DENSE_BYTES) -> Float[Array, "*batch rows cols"]:
         """The full matrix. Refuses one larger than `max_bytes`, 4 GiB by default."""
-        size = math.prod(self.left.shape[:-2] + self.shape) * self.left.dtype.itemsize
+        size = math.prod(self.left.shape[:-2] + self.shape) * jnp.result_type(self.left, self.right).itemsize
         alternative = "Read entries with .at(rows, cols), work with the factors, or pass a larger max_bytes."
         checks.fits_in_memory(f"A dense {self.shape[0]} × {self.shape[1]} matrix", size, alternative, max_bytes)
         return self.left @ self.right.mT
 
     @full_precision
     def svd(self) -> SVD:
-        """The thin singular value decomposition `(u, s, vt)`, from the factors alone."""
+        """The thin singular value decomposition `(u, s, vt)`, from the factors alone. They must be real."""
+        checks.refuse_complex("The matrix", self.left, self.right)
         return svd_of_product(self.left, self.right)
 
     def norm(self) -> Array:
@@ -132,4 +133,4 @@ def _norm_of_product_jvp(factors: tuple[Array, Array], tangents: tuple[Array, Ar
     left, right = factors
     norm = _norm_of_product(left, right)
     unit = LowRank(scalars.divide(left, norm), right)
-    return norm, jnp.vdot(unit @ right, tangents[0]) + jnp.vdot(unit.T @ left, tangents[1])
+    return norm, jnp.real(jnp.vdot(unit @ right.conj(), tangents[0]) + jnp.vdot(unit.T @ left.conj(), tangents[1]))

@@ -119,14 +119,18 @@ def as_array(name: str, data: Any) -> AnyArray:
         raise ValueError(f"{name} is not rectangular. Pad its rows to one length with NaN.") from error
 
 
-def real_array(name: str, data: Any, hidden: AnyArray = False) -> AnyArray:
-    """Real floating-point numbers. Whatever is not a number is an error, except where it is `hidden`."""
-    array = as_array(name, data)
-    if jnp.issubdtype(array.dtype, jnp.complexfloating):
+def refuse_complex(name: str, *arrays: AnyArray) -> None:
+    if any(jnp.issubdtype(array.dtype, jnp.complexfloating) for array in arrays):
         raise TypeError(
             f"{name} holds complex numbers, and only real matrices are supported. The real matrix "
             "[[re, -im], [im, re]] holds the same information at twice the rank."
         )
+
+
+def real_array(name: str, data: Any, hidden: AnyArray = False) -> AnyArray:
+    """Real floating-point numbers. Whatever is not a number is an error, except where it is `hidden`."""
+    array = as_array(name, data)
+    refuse_complex(name, array)
     if array.dtype.kind in "OSUTMm":
         # NumPy turns every number of a list into text if one item is text.
         items = array if isinstance(data, np.ndarray) else np.asarray(data, dtype=object)

@@ -59,3 +59,22 @@ def test_todense_refuses_a_huge_matrix_with_the_size_and_the_alternative():
     factor = np.ones((100_000, 1))
     with pytest.raises(ValueError, match=r"74.5 GiB.*\.at\("):
         jc.LowRank(factor, factor).todense()
+
+
+def test_complex_factors_have_the_norm_and_the_gradient_of_their_matrix():
+    assert_allclose(jc.LowRank(np.array([[1j], [1j]]), np.ones((2, 1))).norm(), 2)
+    factors = LEFT + 1j * LEFT[::-1], RIGHT - 2j * RIGHT[::-1]
+    distance = np.linalg.norm(factors[0] @ factors[1].T - DENSE)
+    assert_allclose([jc.LowRank(*factors).distance(other) for other in (MATRIX, DENSE)], distance)
+    found = jax.grad(lambda pair: jc.LowRank(*pair).norm())(factors)
+    expected = jax.grad(lambda pair: jnp.linalg.norm(pair[0] @ pair[1].T))(factors)
+    assert_allclose(np.vstack(found), np.vstack(expected))
+
+
+def test_what_needs_a_real_matrix_refuses_a_complex_one_by_name():
+    matrix, observed = jc.LowRank(LEFT, 1j * RIGHT), jc.Observations.from_dense(DENSE)
+    for use in (jc.LowRank.svd, observed.residual, lambda start: jc.complete(observed, 3, init=start)):
+        with pytest.raises(TypeError, match="holds complex numbers"):
+            use(matrix)
+    with pytest.raises(TypeError, match="holds complex numbers"):
+        observed.sample(1j * DENSE)
