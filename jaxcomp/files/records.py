@@ -2,7 +2,7 @@
 
 import functools
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 _LINE = re.compile(r"[^\r\n]*(?:\r\n|\r|\n)|[^\r\n]+")
@@ -23,6 +23,7 @@ class Record(NamedTuple):
 
 class Delimited(NamedTuple):
     separator: str
+    quotes_all: bool = False
 
     def records(self, text: str) -> Iterator[Record]:
         """Lines, joined where a quoted field holds a line break."""
@@ -54,13 +55,18 @@ class Delimited(NamedTuple):
         other = next((field for field in reversed(fields) if field.strip()), "")
         for col, cell in changes.items():
             model = fields[col] if fields[col].strip() else other  # whose spaces the new cell gets
-            fields[col] = quoted(cell) if self.separator in cell else cell
+            fields[col] = self._quoted(cell)
             if " " in model:
                 fields[col] = " " * (model[0] == " ") + fields[col] + " " * (model[-1] == " ")
         return self.separator.join(fields) + record.ending
 
     def joined(self, cells: Iterable[str]) -> str:
         return self.separator.join(map(self._quoted, cells))
+
+    def quoting_as(self, rows: Iterable[Record], is_missing: Callable[[str], bool]) -> "Delimited":
+        """The dialect that writes as these rows do. Some programs quote every cell but the missing ones."""
+        fields = (field.strip() for row in rows for field in self._split(row))
+        return self._replace(quotes_all=all(field.startswith('"') or is_missing(field) for field in fields))
 
     def _split(self, record: Record) -> list[str]:
         """As they are written, with their quotes and spaces."""
@@ -69,7 +75,8 @@ class Delimited(NamedTuple):
         return _patterns(self.separator).field.findall(self.separator + record.body)
 
     def _quoted(self, cell: str) -> str:
-        return quoted(cell) if self.separator in cell or '"' in cell or "\n" in cell or "\r" in cell else cell
+        is_needed = self.separator in cell or '"' in cell or "\n" in cell or "\r" in cell
+        return quoted(cell) if self.quotes_all or is_needed else cell
 
 
 def lines(text: str) -> Iterator[Record]:

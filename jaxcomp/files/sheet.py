@@ -15,7 +15,7 @@ from jaxcomp.files.aligned import Aligned
 from jaxcomp.files.dialects import Dialect
 from jaxcomp.files.encodings import Encoding, decode
 from jaxcomp.files.header import find_start
-from jaxcomp.files.records import Record
+from jaxcomp.files.records import Delimited, Record
 from jaxcomp.support import numerals
 from jaxcomp.support.numerals import Notation
 from jaxcomp.support.wording import listed
@@ -93,6 +93,8 @@ def read(data: bytes, hints: Hints) -> Sheet:
     rows, notes = _sort_lines(body, dialect, len(start.names), start.numeric, notation)
     if not rows:
         raise ValueError("The file has a header but no rows. If its first line is data, pass --no-header.")
+    if isinstance(dialect, Delimited):
+        dialect = dialect.quoting_as(rows, notation.is_missing)
     if encoding.is_guess:
         notes.append(f"The file is not UTF-8, and was read as {encoding.name}. If names look wrong, pass --encoding.")
     return Sheet(encoding, dialect, notation, everything, rows, start.names, [*start.notes, *notes])

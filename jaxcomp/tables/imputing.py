@@ -68,7 +68,7 @@ def impute(
             f"Row {row} of column {names[col]!r} is infinite. Correct it, or set it to NaN to have it filled."
         )
     if found.others and not names:
-        warnings.warn("The table has no column of numbers to fill. Convert numbers held as text.", stacklevel=2)
+        warnings.warn(reporting.no_numbers(container.names, found.others), stacklevel=2)
 
     if roles is None:
         limits = Bounds.of(bounds, names)

@@ -1,5 +1,6 @@
 """Columns of labels."""
 
+import re
 import unicodedata
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
@@ -7,6 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcomp.support.wording import NAMED_ITEMS
+
+# Marks that a typist adds or drops. Those of 1.5, -1, A- and C# carry a meaning.
+PUNCTUATION = re.compile(r"""[.,;:](?!\d)|[!?'"‘’“”]|(?<=[^\W\d])[-_](?=[^\W\d])""")
 
 
 class Labels(NamedTuple):
@@ -42,10 +46,10 @@ class Labels(NamedTuple):
         return np.array_equal(other.codes[self.firsts][self.codes], other.codes)
 
     def describe_twins(self, column: Any) -> str | None:
-        """A warning, if labels differ only in case, spacing or Unicode form."""
+        """A warning, if labels differ only in case, spacing, punctuation or Unicode form."""
         groups: dict[str, list[str]] = {}
         for name in (name for name in self.names if isinstance(name, str)):
-            letters = unicodedata.normalize("NFKC", name).casefold()
+            letters = PUNCTUATION.sub("", unicodedata.normalize("NFKC", name).casefold())
             visible = (letter for letter in letters if unicodedata.category(letter)[0] not in "CZ")
             groups.setdefault("".join(visible), []).append(name)
         twins = [_told_apart(group) for group in groups.values() if len(group) > 1]
@@ -53,8 +57,8 @@ class Labels(NamedTuple):
         if not twins:
             return None
         return (
-            f"Column {column!r} has labels that differ only in case, spacing or Unicode form, and were kept apart: "
-            f"{'; '.join(twins[:NAMED_ITEMS])}{more}. If they mean the same, spell them alike."
+            f"Column {column!r} has labels that differ only in case, spacing, punctuation or Unicode form, and were "
+            f"kept apart: {'; '.join(twins[:NAMED_ITEMS])}{more}. If they mean the same, spell them alike."
         )
 
 

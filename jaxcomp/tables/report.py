@@ -99,3 +99,13 @@ def empty_columns(values: np.ndarray, names: Sequence[Any]) -> str | None:
     """A warning, if any column has no values."""
     empty = [repr(names[col]) for col in np.flatnonzero(np.isnan(values).all(0)).tolist()] if len(values) else []
     return f"There are no values in {listed('column', empty)}, so those cells stay missing." if empty else None
+
+
+def no_numbers(names: Sequence[Any], kinds: dict[int, str]) -> str:
+    columns = listed("column", [f"{names[place]!r} ({kind})" for place, kind in sorted(kinds.items())])
+    advice = dict.fromkeys(GUESSED, " To fill a column of numbers, name it in use=.") | {
+        "text": " Convert numbers held as text.",
+        "boolean": " To fill booleans with the chance that they are true, convert them to floats.",
+    }
+    remedies = dict.fromkeys(advice.get(kind, "") for kind in kinds.values())
+    return f"The table has no column of numbers to fill, only {columns}.{''.join(remedies)}"

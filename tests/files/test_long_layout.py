@@ -60,12 +60,17 @@ def test_each_variable_has_its_own_digits_and_markers(fill):
 
 
 @pytest.mark.parametrize(
-    "twin", ["LAND 1", "Land  1", "Land\N{NO-BREAK SPACE}1", "Land1", "Land \N{FULLWIDTH DIGIT ONE}"]
+    "twin", ["LAND 1", "Land  1", "Land\N{NO-BREAK SPACE}1", "Land1", "Land 1.", "Land \N{FULLWIDTH DIGIT ONE}"]
 )
 def test_labels_that_are_typed_differently_are_reported(fill, twin):
     given = LINES.drop(columns="code")
     given.loc[7, "country"] = twin
     assert f"kept apart: 'Land 1' and {twin!r}." in fill(text(given)).stderr
+
+
+def test_added_lines_are_quoted_as_the_others_are(fill):
+    lines = fill(text(LINES.dropna(), quoting=csv.QUOTE_ALL)).stdout.splitlines()
+    assert [line.count('"') for line in lines] == [8] * (1 + len(LINES))
 
 
 def test_an_added_label_stays_text_and_is_read_back_as_the_same(fill):

@@ -272,3 +272,10 @@ def test_a_word_among_numbers_is_named():
 def test_bad_input_names_its_cause(data, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jc.impute(data, **options)
+
+
+@pytest.mark.parametrize("dtype", ["boolean", "bool[pyarrow]", object, None])
+def test_a_frame_of_booleans_is_told_how_to_have_them_filled(dtype):
+    cells = {"a": [True, None, False]}
+    with pytest.warns(UserWarning, match=r"only column 'a' \(boolean\)\. To fill booleans.*floats\.$"):
+        jc.impute(pd.DataFrame(cells, dtype=dtype) if dtype else pl.DataFrame(cells))

@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
+from jaxcomp.tables.labels import Labels
 from tests.problems import easy
 from tests.tables.test_impute import table
 
@@ -68,3 +69,10 @@ def test_labels_that_look_alike_are_told_apart():
     given = LINES.drop(columns="code").replace({"Land 0": "Curac\N{COMBINING CEDILLA}ao", "Land 1": "Curaçao"})
     with pytest.warns(UserWarning, match=r"'Curac\\u0327ao' and 'Cura\\xe7ao'"):
         jc.impute(given)
+
+
+def test_punctuation_is_a_slip_unless_it_carries_a_meaning():
+    assert "'desk' and 'desk.'; 'T-shirt' and 't shirt'." in Labels.of(
+        ["desk", "desk.", "T-shirt", "t shirt"]
+    ).describe_twins("")
+    assert Labels.of(["1.5", "15", "-15", "A", "A-", "A+", "C", "C#", "1-12", "11-2"]).describe_twins("") is None

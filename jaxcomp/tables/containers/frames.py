@@ -22,7 +22,7 @@ class Pandas(Container):
         if hasattr(column.dtype, "pyarrow_dtype"):
             return _read_arrow(self.names[place], column.array.__arrow_array__())
         if column.dtype.name == "category" or kind == "b":
-            return "category"
+            return "boolean" if kind == "b" else "category"
         if kind in "iuf":
             return unless_too_long(column.to_numpy(float, na_value=np.nan), kind != "f")
         if column.dtype.name.startswith("period") or kind in "mM":
@@ -92,7 +92,7 @@ class Narwhals(Container):
         if column.dtype.is_temporal():
             return "date"
         if column.dtype in (narwhals.Categorical, narwhals.Enum, narwhals.Boolean):
-            return "category"
+            return "boolean" if column.dtype == narwhals.Boolean else "category"
         return objects.read(column.name, self.cells(place))
 
     def rebuild(self, numbers: Numbers, filled: np.ndarray) -> Any:
@@ -120,7 +120,7 @@ def _read_arrow(name: Any, column: Any) -> np.ndarray | str:
     if types.is_integer(kind) or types.is_floating(kind):
         return unless_too_long(column.to_numpy(zero_copy_only=False).astype(float), types.is_integer(kind))
     if types.is_dictionary(kind) or types.is_boolean(kind):
-        return "category"
+        return "boolean" if types.is_boolean(kind) else "category"
     if types.is_temporal(kind):
         return "date"
     if types.is_decimal(kind):

@@ -52,7 +52,7 @@ def read(name: Any, items: Sequence[Any] | np.ndarray) -> np.ndarray | str:
             f"{others[words[0]]!r}. To fill it, convert it to numbers.",
             stacklevel=2,
         )
-    return "text"
+    return "boolean" if all(isinstance(item, bool | np.bool_) for item in others.values()) else "text"
 
 
 def are_floats(items: Sequence[Any] | np.ndarray) -> bool:
