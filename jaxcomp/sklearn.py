@@ -1,6 +1,7 @@
 """A scikit-learn transformer that fills missing cells. It needs the extra: `pip install jaxcomp[sklearn]`."""
 
 import re
+import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ try:
 except ImportError as error:
     raise ImportError("jaxcomp.sklearn needs scikit-learn 1.6 or newer: pip install 'jaxcomp[sklearn]'") from error
 
+from jaxcomp.results.status import UndeterminedWarning
 from jaxcomp.tables import filler, fitting, imputing
 from jaxcomp.tables.bounds import Bounds, Pair
 from jaxcomp.tables.containers import container_of, objects
@@ -90,16 +92,18 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if not (objects.is_number(self.missing_values) or objects.is_absent(self.missing_values)):
             raise ValueError(f"missing_values must be a number, NaN or None, but it is {self.missing_values!r}.")
         values = self._numbers(X, reset=True).astype(float, copy=False)
-        names = list(getattr(self, "feature_names_in_", range(values.shape[1])))
-        self._bounds = Bounds.of(self.bounds, names)
-        if self.keep_empty_features is None:
-            imputing.inspect(values, names, self._bounds)
-        else:
-            self._bounds.warn_of_outsiders(values, np.arange(len(names)), names)
+        self._bounds = Bounds.of(self.bounds, self._names)
+        for warning in imputing.inspect(values, self._names, self._bounds):
+            if self.keep_empty_features is None or not isinstance(warning, UndeterminedWarning):
+                warnings.warn(warning, stacklevel=3)
         self._fit, _ = filler.fit(values, self.rank)
         self.rank_ = self._fit.rank
         indicator = MissingIndicator(error_on_new=False).set_output(transform="default")
         self.indicator_ = indicator.fit(values) if self.add_indicator else None
+
+    @property
+    def _names(self) -> list[Any]:
+        return list(getattr(self, "feature_names_in_", range(self.n_features_in_)))
 
     @property
     def _kept(self) -> np.ndarray:
@@ -109,9 +113,10 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         values = self._numbers(X, reset=False)
         exact = values.astype(float, copy=False)
-        parts = [
-            part.astype(values.dtype, copy=False) for part in self._fit.fill(exact, self._bounds, level).tables(exact)
-        ]
+        filled = self._fit.fill(exact, self._bounds, level)
+        for warning in filled.findings.of_fills(self._names):
+            warnings.warn(warning, stacklevel=3)
+        parts = [part.astype(values.dtype, copy=False) for part in filled.tables(exact)]
         if self.keep_empty_features is None:
             return values, parts
         return values, [np.nan_to_num(part[:, self._kept]) for part in parts]

@@ -4,7 +4,6 @@ import contextlib
 import os
 import re
 import sys
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -77,16 +76,14 @@ def fill(
         hints = Hints(encoding, _checked_separator(separator), _checked_decimal(decimal), header, everywhere)
         sheet = read(_load(file, max_megabytes), hints)
         choices = layouts.Choices(by_column, skip or [], use or [], triples, row or [], column, value)
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", UserWarning)
-            outcome = layouts.fill(sheet, choices, request)
+        outcome = layouts.fill(sheet, choices, request)
         _write(sheet, outcome, out, intervals)
     except BrokenPipeError:
         raise  # the reader has seen enough, and typer ends quietly
     except (ValueError, OSError) as error:
         typer.echo(f"Error: {error}", err=True)
         raise typer.Exit(1) from None
-    cautions = dict.fromkeys(f"Warning: {warning.message}" for warning in caught)
+    cautions = (f"Warning: {warning}" for warning in outcome.warnings)
     typer.echo("\n".join([*sheet.notes, *outcome.report, *cautions]), err=True)
 
 

@@ -11,7 +11,7 @@ from jaxcomp.files.digits import Precision
 from jaxcomp.files.outcome import Interval, Outcome, Request, as_text, option_for_marker, unpacked
 from jaxcomp.files.sheet import Sheet
 from jaxcomp.support.wording import counted
-from jaxcomp.tables import markers, report
+from jaxcomp.tables import markers
 from jaxcomp.tables.entries import Entries, by_column
 from jaxcomp.tables.long import Long
 from jaxcomp.tables.roles import Columns, Roles
@@ -23,7 +23,8 @@ def fill(
     sheet: Sheet, parsed: list[Column], found: Columns, roles: Roles, by_label: dict[str, list[str]], request: Request
 ) -> Outcome:
     """Fills the lines that have no value. If all have one, it adds a line for each pair that is absent."""
-    long = _read(sheet, parsed, found, roles, by_label)
+    long = _read(sheet, parsed, found, roles, by_label).refolded(found, request.bounds)
+    roles = long.roles
     is_blank = np.isnan(long.values)
     wanted = long.blanks if is_blank.any() else _absent(sheet, found, roles, long)
     findings = list(long.describe("pass --wide, or --row, --column and --value"))
@@ -34,13 +35,13 @@ def fill(
 
     bounds = long.bounds(request.bounds, long.titles[2])
     guess = long.guess(wanted, request.rank, bounds, request.level, with_trial=len(wanted.rows) > 0)
-    cautions += report.describe_suspects(guess.suspects, long.place)
+    cautions += guess.cautions
     if len(wanted.rows) == 0:
-        return Outcome(sheet.merged([]), [], [*findings, "Nothing to fill.", *cautions])
+        return Outcome(sheet.merged([]), [], [*findings, "Nothing to fill.", *cautions], guess.warnings)
     action = (
         f"{'Filled' if is_blank.any() else 'Added a line for each of'} {counted(len(wanted.rows), 'missing cell')}."
     )
-    findings += [*report.describe_fit(action, guess.rank, guess.trial), *cautions]
+    findings += [action, *guess.report, *cautions]
 
     estimates, known = guess.estimates, dict(by_column(long.variables(long.known)))
     values = long.known.values
@@ -55,10 +56,11 @@ def fill(
         for row, col, *numbers in unpacked(wanted.rows, wanted.cols, *estimates)
     )
     if not is_blank.any():
-        return Outcome(_with_added(sheet, _lines(sheet, found, roles, long, wanted, texts)), intervals, findings)
+        lines = _with_added(sheet, _lines(sheet, found, roles, long, wanted, texts))
+        return Outcome(lines, intervals, findings, guess.warnings)
     blanks = zip(itertools.compress(sheet.rows, is_blank), texts, strict=True)
     changed = ((row, sheet.dialect.rewritten(row, {roles.value: text})) for row, text in blanks)
-    return Outcome(sheet.merged(changed), intervals, findings)
+    return Outcome(sheet.merged(changed), intervals, findings, guess.warnings)
 
 
 def _read(sheet: Sheet, parsed: list[Column], found: Columns, roles: Roles, by_label: dict[str, list[str]]) -> Long:
@@ -86,9 +88,7 @@ def _absent(sheet: Sheet, found: Columns, roles: Roles, long: Long) -> Entries:
             f"{MAX_ADDED_PAIRS:,} lines. To ask for some pairs, add a line for each with NA for its value, and only "
             f"those are filled. {example and 'For example: '}{example}"
         )
-    is_absent = np.ones(given.shape, bool)
-    is_absent[given.rows, given.cols] = False
-    rows, cols = np.nonzero(is_absent)
+    rows, cols = np.nonzero(~given.mask())
     return Entries(rows, cols, np.broadcast_to(np.nan, len(rows)), given.shape)
 
 

@@ -38,6 +38,7 @@ class Outcome(NamedTuple):
     lines: Iterable[str]
     intervals: Iterable[Interval]
     report: list[str]
+    warnings: list[Warning]
 
 
 def unpacked(*arrays: np.ndarray) -> Iterator[tuple[Any, ...]]:

@@ -30,15 +30,13 @@ def fill(sheet: Sheet, parsed: list[Column], kinds: dict[int, str], request: Req
 
     values, names = np.stack([parsed[col].values for col in numeric], 1), [sheet.titles[col] for col in numeric]
     bounds = Bounds.of(request.bounds, names)
-    imputing.inspect(values, names, bounds)
     filled, findings = imputing.fill_wide(values, names, request.rank, bounds, request.level, report=True)
     findings += [*passed, *columns.describe_flags(sheet, parsed, numeric)]
     if len(numeric) == 1 < len(kinds) or (len(parsed) in (3, 4) and not filled.wanted.any()):
         findings.append("If each line is one cell of a table, pass --triples, or --row, --column and --value.")
     findings += markers.describe(values, names, option_for_marker)
-    findings += report.describe_suspects(
-        filled.suspects, lambda row, col: f"line {sheet.rows[row].line} of {names[col]!r}"
-    )
+    findings += filled.findings.of_known_cells(lambda row: f"line {sheet.rows[row].line}", names)
+    warnings = [*imputing.inspect(values, names, bounds), *filled.findings.of_fills(names)]
 
     (rows, cols), estimates = np.nonzero(filled.wanted), filled.estimates
     for col, own in by_column(cols):
@@ -55,7 +53,7 @@ def fill(sheet: Sheet, parsed: list[Column], kinds: dict[int, str], request: Req
         for row, col, *numbers in unpacked(rows, cols, *estimates):
             yield Interval(labels[row], names[col], *numbers)
 
-    return Outcome(sheet.merged(changed_rows()), intervals(), findings)
+    return Outcome(sheet.merged(changed_rows()), intervals(), findings, warnings)
 
 
 def _row_labels(sheet: Sheet, kinds: dict[int, str]) -> list[str]:

@@ -1,8 +1,7 @@
 """Limits on filled values and their intervals."""
 
 import numbers
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,16 +34,15 @@ class Bounds(NamedTuple):
     def pick(self, cols: np.ndarray) -> "Bounds":
         return Bounds(self.low[cols], self.high[cols])
 
-    def warn_of_outsiders(self, values: np.ndarray, cols: np.ndarray, names: Sequence[Any]) -> None:
+    def outsiders(self, values: np.ndarray, cols: np.ndarray, names: Sequence[Any]) -> Iterator[Warning]:
         """A known value out of bounds is usually a code for a missing one, and would spoil the fit."""
         outside = (values < self.low[cols]) | (values > self.high[cols])
         if outside.any():
             first = np.unravel_index(np.argmax(outside), outside.shape)
             col = np.broadcast_to(cols, outside.shape)[first]
-            warnings.warn(
+            yield UserWarning(
                 f"Known values lie outside the bounds, such as {values[first]:g} in column {names[col]!r}. They are "
-                "kept and learned from. If they stand for missing values, mark them as missing.",
-                stacklevel=4,
+                "kept and learned from. If they stand for missing values, mark them as missing."
             )
 
 

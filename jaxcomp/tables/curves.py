@@ -103,10 +103,17 @@ class Warp(NamedTuple):
         return result
 
 
-def candidates(values: np.ndarray) -> list[Curve]:
-    """The straight line comes first. Unless it is alone, a logarithm is next and the normal scores are last."""
+def line(values: np.ndarray) -> Polyline:
+    return Polyline(np.array([values.min(), values.max()]) if np.ptp(values) else np.arange(2.0), np.arange(2.0))
+
+
+def candidates(values: np.ndarray, is_cut: tuple[bool, bool] = (False, False)) -> list[Curve]:
+    """The straight line comes first, and the normal scores last.
+
+    Where the holes have cut off the low or the high values, the known ones seem to end. No curve makes that a bound.
+    """
     levels, counts = np.unique(values, return_counts=True)
-    found: list[Curve] = [Polyline(levels[[0, -1]] if len(levels) > 1 else np.arange(2.0), np.arange(2.0))]
+    found: list[Curve] = [line(values)]
     if len(levels) < 3 or len(values) < FEWEST_VALUES:
         return found
 
@@ -115,11 +122,12 @@ def candidates(values: np.ndarray) -> list[Curve]:
         gaps = values[values != end] - end
         return float(end - gaps[np.argsort(np.abs(gaps))[len(gaps) // 10]])
 
-    for origin in [0.0] * bool(levels[0] > 0) + [just_past(levels[0]), just_past(levels[-1])]:
+    guessed = [just_past(end) for end, cut in zip(levels[[0, -1]], is_cut, strict=True) if not cut]
+    for origin in [0.0] * bool(levels[0] > 0) + guessed:
         scale = float(levels[len(levels) // 2] - origin)
         if (nearest := float(np.min((levels - origin) / scale))) > 0:
             found += [Power(origin, scale, power, nearest / 10) for power in (0, 1 / 4, 1 / 2)]
-    return [*found, _normal_scores(levels, counts)]
+    return found if any(is_cut) else [*found, _normal_scores(levels, counts)]
 
 
 def _normal_scores(levels: np.ndarray, counts: np.ndarray) -> Polyline:

@@ -36,6 +36,11 @@ class Entries(NamedTuple):
     def pick(self, which: np.ndarray) -> "Entries":
         return Entries(self.rows[which], self.cols[which], self.values[which], self.shape)
 
+    def mask(self) -> np.ndarray:
+        mask = np.zeros(self.shape, bool)
+        mask[self.rows, self.cols] = True
+        return mask
+
     def table(self) -> np.ndarray:
         """With NaN in the other cells, and the mean of a cell that repeats."""
         size = self.shape[0] * self.shape[1]

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.special
 
 from jaxcomp.tables import narrow
-from jaxcomp.tables.curves import Warp
+from jaxcomp.tables.curves import Power, Warp
 from jaxcomp.tables.entries import Entries, Suspects
 from jaxcomp.tables.gaussian import Gaussian
 from jaxcomp.tables.units import Summary, Units
@@ -18,7 +18,7 @@ GROSS = 2
 
 
 class TableFit(NamedTuple):
-    """Its estimates have three parts along their first axis: values, and the two ends of their intervals."""
+    """Its estimates have four parts: values, the two ends of their intervals, and 1 where a cell is undetermined."""
 
     summary: Summary  # this and `units` are of the warped values
     units: Units
@@ -30,25 +30,38 @@ class TableFit(NamedTuple):
     def rank(self) -> int:
         return 0 if self.model is None else self.model.rank
 
+    @property
+    def warnings(self) -> tuple[Warning, ...]:
+        """The solver's."""
+        return getattr(self.model, "warnings", ())
+
+    @property
+    def is_straight(self) -> np.ndarray:
+        """For each column, whether it or its logarithm is modelled. Other curves flatten at a guessed end."""
+        curves = self.warp.curves if self.warp else ()
+        found = [not one.parameters or (isinstance(one, Power) and one.origin == one.power == 0) for one in curves]
+        return np.broadcast_to(found or True, len(self.summary.count))
+
     def standardise(self, values: np.ndarray, cols: np.ndarray) -> np.ndarray:
         return self.units.standardise(values if self.warp is None else self.warp.forward(values, cols), cols)
 
     def predict(self, values: np.ndarray, level: float) -> np.ndarray:
         """For the missing cells of any rows, in order."""
         standardised, missing = self.standardise(values, np.arange(values.shape[1])), np.isnan(values)
-        mean, margin = np.zeros_like(values), np.empty_like(values)
-        margin[:] = self._margin_of_constants(level)
+        found = np.zeros((3, *values.shape))
+        found[1] = self._margin_of_constants(level)
         if self.model is not None:
-            mean[:, self.modelled], margin[:, self.modelled] = self.model.predict(standardised[:, self.modelled], level)
-        return self._restore(mean[missing], margin[missing], np.nonzero(missing)[1], level)
+            found[..., self.modelled] = self.model.predict(standardised[:, self.modelled], level)
+        return self._restore(found[:, missing], np.nonzero(missing)[1], level)
 
     def at(self, rows: np.ndarray, cols: np.ndarray, level: float) -> np.ndarray:
         """For cells in the rows that a wide model was fitted to."""
-        mean, margin = np.zeros(len(rows)), self._margin_of_constants(level)[cols]
+        found = np.zeros((3, len(rows)))
+        found[1] = self._margin_of_constants(level)[cols]
         if (covered := np.isin(cols, self.modelled)).any():
             places = np.searchsorted(self.modelled, cols[covered])
-            mean[covered], margin[covered] = self.model.at(rows[covered], places, level)
-        return self._restore(mean, margin, cols, level)
+            found[:, covered] = self.model.at(rows[covered], places, level)
+        return self._restore(found, cols, level)
 
     def suspects(self, known: Entries) -> Suspects:
         """Among the cells that a wide model was fitted to."""
@@ -69,13 +82,13 @@ class TableFit(NamedTuple):
         """A constant column's next value is the same, and ever more surely the longer it has been."""
         return scipy.special.ndtri((1 + level) / 2) / np.maximum(self.summary.count, 1)
 
-    def _restore(self, mean: np.ndarray, margin: np.ndarray, cols: np.ndarray, level: float) -> np.ndarray:
-        mean, margin = self.units.restore(mean, cols), margin * self.units.scale[cols]
+    def _restore(self, found: np.ndarray, cols: np.ndarray, level: float) -> np.ndarray:
+        mean, margin, is_open = self.units.restore(found[0], cols), found[1] * self.units.scale[cols], found[2]
         if self.warp is None:
-            return np.array([mean, mean - margin, mean + margin])
+            return np.array([mean, mean - margin, mean + margin, is_open])
         value = self.warp.expected(mean, margin / scipy.special.ndtri((1 + level) / 2), cols)
         low, high = self.warp.inverse(np.array([mean - margin, mean + margin]), cols)
-        return np.array([value, np.minimum(low, value), np.maximum(high, value)])
+        return np.array([value, np.minimum(low, value), np.maximum(high, value), is_open])
 
 
 def fit_narrow(

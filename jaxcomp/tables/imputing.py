@@ -3,7 +3,7 @@
 import numbers
 import sys
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,10 @@ from jaxcomp.tables import choices, filler, markers
 from jaxcomp.tables import report as reporting
 from jaxcomp.tables.bounds import Bounds, Pair
 from jaxcomp.tables.containers import container_of
-from jaxcomp.tables.entries import Suspects
 from jaxcomp.tables.filler import Filled
+from jaxcomp.tables.findings import Findings
 from jaxcomp.tables.fitting import DEFAULT_LEVEL
-from jaxcomp.tables.long import Long
+from jaxcomp.tables.long import Guess, Long
 
 
 def impute(
@@ -55,8 +55,10 @@ def impute(
         A new table of the same kind. With `interval`, three: `(filled, low, high)`.
 
     Warns:
-        UndeterminedWarning: A column has no values. It stays missing.
-        UserWarning: Known cells look wrong or like markers, or labels differ only in how they are typed.
+        UndeterminedWarning: A column has no values. It stays missing. Or the known cells do not determine some
+            fills, which then have wide intervals.
+        UserWarning: Known cells or rows look wrong or like markers, labels differ only in how they are typed, or a
+            table that was guessed to be long is filled no better than by means.
     """
     check_options(rank, interval)
     container = container_of(table)
@@ -72,15 +74,15 @@ def impute(
 
     if roles is None:
         limits = Bounds.of(bounds, names)
-        inspect(values, names, limits)
         filled, findings = fill_wide(values, names, rank, limits, interval, report)
-        cautions = list(reporting.describe_suspects(filled.suspects, lambda row, col: f"row {row} of {names[col]!r}"))
+        doubts = [*inspect(values, names, limits), *filled.findings.of_fills(names)]
+        cautions = list(filled.findings.of_known_cells("row {}".format, names))
     else:
-        long = Long.of(columns, roles, values[:, 0])
-        filled, findings = _fill_long(long, rank, long.bounds(bounds, names[0]), interval, report)
-        cautions = [*long.describe_twins(), *reporting.describe_suspects(filled.suspects, long.place)]
-    for caution in [*markers.describe(values, names, _option_for_marker), *cautions]:
-        warnings.warn(caution, stacklevel=2)
+        long = Long.of(columns, roles, values[:, 0]).refolded(columns, bounds)
+        filled, guess = _fill_long(long, rank, long.bounds(bounds, names[0]), interval, report)
+        findings, doubts, cautions = guess.report, guess.warnings, [*long.describe_twins(), *guess.cautions]
+    for warning in [*map(UserWarning, [*markers.describe(values, names, _option_for_marker), *cautions]), *doubts]:
+        warnings.warn(warning, stacklevel=2)
     if report:
         passed = [(container.names[place], kind) for place, kind in sorted(found.others.items())]
         print(*findings, *reporting.describe_passed(passed, "use="), sep="\n", file=sys.stderr)
@@ -95,11 +97,11 @@ def check_options(rank: Any, level: Any) -> None:
         raise ValueError(f"An interval's level must lie between 0 and 1, such as 0.9, but it is {level!r}.")
 
 
-def inspect(values: np.ndarray, names: list[Any], bounds: Bounds) -> None:
-    """Warns of what the caller should know before trusting the result."""
-    bounds.warn_of_outsiders(values, np.arange(len(names)), names)
+def inspect(values: np.ndarray, names: list[Any], bounds: Bounds) -> Iterator[Warning]:
+    """What the caller should know of the table before trusting the result."""
+    yield from bounds.outsiders(values, np.arange(len(names)), names)
     if message := reporting.empty_columns(values, names):
-        warnings.warn(message, UndeterminedWarning, stacklevel=3)
+        yield UndeterminedWarning(message)
 
 
 def fill_wide(
@@ -109,24 +111,24 @@ def fill_wide(
     missing = np.isnan(values)
     has_holes = (missing.any(0) & ~missing.all(0)).any()
     if not (has_holes or report):
-        return Filled(np.zeros_like(missing), np.zeros((3 if level else 1, 0)), Suspects()), []
-    (fit, filled), trial = filler.fit_and_fill(values, rank, bounds, level), None
+        return Filled(np.zeros_like(missing), np.zeros((3 if level else 1, 0)), Findings()), []
+    fit, suspects = filler.fit(values, rank)
+    filled, trial = fit.fill(values, bounds, level, suspects), None
     if report and has_holes:
-        trial = reporting.try_table(values, fit, filled.suspects, rank, bounds, level or DEFAULT_LEVEL)
-    return filled, list(reporting.describe_table(values, names, fit.rank, trial))
+        trial = reporting.try_table(values, fit, filled, rank, bounds, level or DEFAULT_LEVEL)
+    return filled, [*reporting.describe_table(values, names, fit.rank, trial), *filled.findings.of_limits(names)]
 
 
-def _fill_long(
-    long: Long, rank: int | None, bounds: Bounds, level: float | None, report: bool
-) -> tuple[Filled, list[str]]:
-    wanted, parts = np.isnan(long.values)[:, None], 3 if level else 1
-    findings = list(long.describe("pass triples=False or triples=(row, column, value)"))
-    if not wanted.any():
-        findings.append("Nothing to fill. To ask for a pair that is absent, add a row for it with a missing value.")
-        return Filled(wanted, np.zeros((parts, 0)), Suspects()), findings
-    guess = long.guess(long.blanks, rank, bounds, level or DEFAULT_LEVEL, report)
-    findings += reporting.describe_fit(f"Filled {counted(wanted.sum(), 'missing cell')}.", guess.rank, guess.trial)
-    return Filled(wanted, guess.estimates[:parts], guess.suspects), findings
+def _fill_long(long: Long, rank: int | None, bounds: Bounds, level: float | None, report: bool) -> tuple[Filled, Guess]:
+    wanted = np.isnan(long.values)[:, None]
+    if wanted.any():
+        guess = long.guess(long.blanks, rank, bounds, level or DEFAULT_LEVEL, report)
+        action = f"Filled {counted(wanted.sum(), 'missing cell')}."
+    else:
+        guess = Guess(np.zeros((3, 0)), [], list(bounds.outsiders(long.values, long.cols.codes, long.cols.names)), [])
+        action = "Nothing to fill. To ask for a pair that is absent, add a row for it with a missing value."
+    lines = [*long.describe("pass triples=False or triples=(row, column, value)"), action, *guess.report]
+    return Filled(wanted, guess.estimates[: 3 if level else 1], Findings()), guess._replace(report=lines)
 
 
 def _option_for_marker(text: str, name: Any) -> str:

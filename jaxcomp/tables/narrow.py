@@ -12,7 +12,9 @@ import scipy.special
 
 from jaxcomp.tables import covariances
 from jaxcomp.tables.gaussian import VARIANCE_FLOOR, Gaussian, Rows
+from jaxcomp.tables.leverage import Leverage
 from jaxcomp.tables.mixtures import Mixture
+from jaxcomp.tables.overlap import Overlap
 
 HELD_OUT_SHARE = 0.1
 MAX_FOLDS = 5
@@ -23,6 +25,12 @@ FEWEST_FOR_QUANTILES = 30
 MIXTURE_SIZES = 4, 2, 8
 LEAST_TRUST = 0.3
 FEWEST_TO_MIX = 30  # rows
+# A column's own held-out errors set its intervals, and those of the table count for this many beside them.
+POOLED_ERRORS = 20
+TIED = 0.4  # a column's mean surprise: half of a Gaussian's
+# The pattern does not determine a cell if it leaves this many times the variance that the column's known cells have
+# given their rows, which doubles the interval, and this share of the column's whole variance.
+MAGNIFIED, MUCH_LEFT = 4, 0.1
 
 
 class NarrowModel(NamedTuple):
@@ -34,18 +42,33 @@ class NarrowModel(NamedTuple):
     mixtures: tuple[Mixture, ...] = ()
     trust: float = 0.0  # in the mixtures
     is_exact: bool = False
+    widening: np.ndarray | float = 1.0  # for columns whose held-out errors were larger than the others'
+    leverage: Leverage | None = None
+    overlap: Overlap | None = None
 
-    def predict(self, values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray]:
-        """The value of each missing cell, and the half-width of its interval."""
-        rows = Rows(values)
+    def predict(self, values: np.ndarray, level: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The value of each missing cell, the half-width of its interval, and whether it is undetermined."""
+        rows, is_open = Rows(values), np.zeros(values.shape, bool)
         mean, variance = rows.predict(self.gaussian)
         mean += sum(self.trust / len(self.mixtures) * (mixture.predict(rows) - mean) for mixture in self.mixtures)
+        if self.overlap is not None:
+            mean, variance, is_open = self.overlap.temper(rows, mean, variance)
+        if self.leverage is None:  # as in older pickles
+            variance = variance * (1 + 1 / self.counts)
+        else:
+            of_slopes = self.leverage.of_slopes(mean, ~rows.known)
+            is_open = is_open * variance + of_slopes > np.maximum(MAGNIFIED * self.leverage.noise, MUCH_LEFT)
+            variance = variance + of_slopes + self.leverage.of_extrapolation(mean)
         normal = scipy.special.ndtri((1 + level) / 2)
-        # A column's own mean and spread are estimates too.
-        student = scipy.special.stdtrit(self.counts - 1, (1 + level) / 2) * np.sqrt(1 + 1 / self.counts)
+        student = scipy.special.stdtrit(self.counts - 1, (1 + level) / 2)  # a column's spread is an estimate too
         is_calibrated = len(self.surprises) >= max(FEWEST_FOR_QUANTILES, 2 / (1 - level))
         correction = np.quantile(self.surprises, level) / normal if is_calibrated else 1
-        return mean, correction * student * np.sqrt(variance)
+        return mean, correction * self.widening * student * np.sqrt(variance), is_open
+
+    def on(self, rows: Rows) -> "NarrowModel":
+        """With what the pattern of the rows that it was fitted to leaves open."""
+        fit = rows, self.gaussian, self.rank
+        return self._replace(leverage=Leverage.of(*fit), overlap=Overlap.of(*fit))
 
     def refit(self, values: np.ndarray) -> "NarrowModel":
         """Learns the covariance from scratch, with the same rank and weights."""
@@ -53,7 +76,7 @@ class NarrowModel(NamedTuple):
         tolerance = covariances.SETTLED if self.is_exact else covariances.ROUGHLY_SETTLED
         gaussian = _blend(*_both(rows, self.rank, tolerance), self.share)
         mixtures = tuple(Mixture.of(values, gaussian, len(mixture.parts)) for mixture in self.mixtures)
-        return self._replace(gaussian=gaussian, counts=np.maximum(rows.known.sum(0), 2), mixtures=mixtures)
+        return self._replace(gaussian=gaussian, counts=np.maximum(rows.known.sum(0), 2), mixtures=mixtures).on(rows)
 
 
 class _Fold(NamedTuple):
@@ -71,25 +94,41 @@ def fit(values: np.ndarray, bound: int | None, start: Gaussian | None = None) ->
     counts = rows.known.sum(0)
     if low.is_exact:
         polished = covariances.low_rank(rows, low.model, low.rank, covariances.POLISHED)
-        return NarrowModel((polished if polished.is_exact else low).model, low.rank, np.zeros(0), counts, is_exact=True)
+        gaussian = (polished if polished.is_exact else low).model
+        return NarrowModel(gaussian, low.rank, np.zeros(0), counts, is_exact=True).on(rows)
 
     folds = [_fold(values, hidden, low.rank) for hidden in _held_out(values)]
     share = _best_share(values, folds) if bound is None else 0.0
-    found, may_mix = [np.zeros((3, 0))], bound is None and values.shape[1] > 1 and len(values) >= FEWEST_TO_MIX
+    found, may_mix = [np.zeros((4, 0))], bound is None and values.shape[1] > 1 and len(values) >= FEWEST_TO_MIX
     for fold in folds:
         gaussian = _blend(fold.low, fold.full, share)
         mean, variance = fold.rows.predict(gaussian)
         uncertain = fold.hidden & (variance > 1e3 * VARIANCE_FLOOR)
         mixed = Mixture.of(fold.rows.values, gaussian, MIXTURE_SIZES[0]).predict(fold.rows) if may_mix else mean
-        found.append(np.array([part[uncertain] for part in (values - mean, mixed - mean, np.sqrt(variance))]))
-    errors, offers, deviations = np.concatenate(found, 1)
+        variance += Leverage.of(fold.rows, gaussian, low.rank).of_slopes(mean, fold.hidden)
+        parts = values - mean, mixed - mean, np.sqrt(variance), np.indices(values.shape)[1]
+        found.append(np.array([part[uncertain] for part in parts]))
+    errors, offers, deviations, cols = np.concatenate(found, 1)
     gaussian, trust = _blend(low.model, full, share), _weight(errors, offers) if offers.any() else 0.0
-    if trust < LEAST_TRUST:
-        return NarrowModel(gaussian, low.rank, np.abs(errors) / deviations, counts, share)
-    mixtures = tuple(Mixture.of(values, gaussian, size) for size in MIXTURE_SIZES)
-    surprises = np.abs(errors - trust * offers) / deviations
+    trust *= trust >= LEAST_TRUST
+    mixtures = tuple(Mixture.of(values, gaussian, size) for size in MIXTURE_SIZES if trust)
+    surprises, widening = _by_column(np.abs(errors - trust * offers) / deviations, cols.astype(int), len(counts))
     # An average of several strays less than the one that was tested.
-    return NarrowModel(gaussian, low.rank, surprises, counts, share, mixtures, min(1.5 * trust, 1))
+    model = NarrowModel(gaussian, low.rank, surprises, counts, share, mixtures, min(1.5 * trust, 1), widening=widening)
+    return model.on(rows)
+
+
+def _by_column(surprises: np.ndarray, cols: np.ndarray, width: int) -> tuple[np.ndarray, np.ndarray | float]:
+    """The surprises on a common scale, and each column's factor on that.
+
+    Columns that are tied exactly err by far less than the model allows, which says nothing of the others.
+    """
+    counts, totals = np.bincount(cols, minlength=width), np.bincount(cols, surprises, width)
+    is_telling = (totals > TIED * counts)[cols]
+    if not is_telling.any():
+        return surprises, 1.0
+    factors = np.maximum((totals / surprises[is_telling].mean() + POOLED_ERRORS) / (counts + POOLED_ERRORS), 1)
+    return (surprises / factors[cols])[is_telling], factors
 
 
 def _held_out(values: np.ndarray) -> list[np.ndarray]:

@@ -1,4 +1,4 @@
-"""Finds the known cells of a narrow table that look wrong, by how far the rest of their row misses them."""
+"""Finds the cells and the rows of a narrow table that look wrong, by how far the rest of a row misses a cell."""
 
 from typing import NamedTuple
 
@@ -18,6 +18,10 @@ REFITS = 2
 LEAST_ERROR = 8  # upper quartiles of its column's errors, which for Gaussian ones are 9 standard deviations
 VALLEY = 4  # an octave of errors with this many times fewer than a higher one
 FEWEST_ERRORS = 10
+# A row is erratic if most of its cells are missed by this many standard deviations, as one Gaussian cell in 15,000 is.
+# Until it is judged, half as much sets it aside, since such rows widen the fit that they are part of.
+ERRATIC = 4
+FEWEST_IN_A_ROW = 3  # of two cells that disagree, one may be right
 
 
 class Screen(NamedTuple):
@@ -26,14 +30,20 @@ class Screen(NamedTuple):
     suspicious: np.ndarray  # these two are in predicted standard deviations
     thresholds: np.ndarray
 
-    def suspects(self, values: np.ndarray) -> Suspects:
-        """A row is judged on its own."""
-        is_aside, sizes, expected = self._set_aside(self.sketch.standardise(values))
+    def judge(self, values: np.ndarray) -> tuple[Suspects, np.ndarray]:
+        """The cells that look wrong, and each row's misfit. A row is judged on its own."""
+        is_aside, sizes, expected, raw = self._set_aside(self.sketch.standardise(values))
         rows, cols = cells = np.nonzero(is_aside & (sizes > self.thresholds))
-        return Suspects(rows, cols, values[cells], self.sketch.restore(expected[cells], cols))
+        return Suspects(rows, cols, values[cells], self.sketch.restore(expected[cells], cols)), self._misfit(raw, 1)
 
-    def _set_aside(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The doubtful cells, every cell's error in deviations, and its prediction from the cells not in doubt.
+    def _misfit(self, sizes: np.ndarray, least: float) -> np.ndarray:
+        """The median of each row's errors, in their columns' typical deviations or `least` predicted ones."""
+        counts, typical = np.sum(~np.isnan(sizes), 1), np.maximum(self.suspicious / SUSPICIOUS, least)
+        medians = np.sort(sizes / typical, 1)[np.arange(len(sizes)), (counts - 1) // 2]
+        return np.where(counts >= FEWEST_IN_A_ROW, medians, 0)
+
+    def _set_aside(self, values: np.ndarray) -> tuple[np.ndarray, ...]:
+        """The doubtful cells, each cell's error in its row's deviations, its prediction, and that error in the table's.
 
         A wrong cell makes its whole row look wrong, so a row gives up its worst cell and is looked at again.
         """
@@ -53,11 +63,11 @@ class Screen(NamedTuple):
             TYPICAL_CELLS + is_kept.sum(1)[:, None] - is_kept
         )
         is_aside = ~is_kept & (np.abs(values - expected) > self.gross)
-        return is_aside, sizes / np.sqrt(np.maximum(others, 1)), expected
+        return is_aside, sizes / np.sqrt(np.maximum(others, 1)), expected, sizes
 
 
 def fit(values: np.ndarray) -> tuple[Screen, np.ndarray, tuple[Sketch, Sketch]]:
-    """The screen, the table without the cells that look wrong, and the sketches of that."""
+    """The screen, the table without the cells and rows that look wrong, and the sketches of that."""
     # Wrong cells would widen the model until they fit it, so the far ones are left out from the start.
     left_out = at_first = np.stack([_is_far_out(column) for column in values.T], 1)
     # Only a power's curve carries on into a tail that it has not seen.
@@ -72,16 +82,26 @@ def fit(values: np.ndarray) -> tuple[Screen, np.ndarray, tuple[Sketch, Sketch]]:
         )
         gross = np.array([_quartile_range(np.unique(column)) for column in _columns(standardised, ~np.isnan(values))])
         screen = Screen(sketch, gross, SUSPICIOUS * medians / 0.6745, np.zeros(0))
-        is_aside, sizes, _ = screen._set_aside(standardised)
-        if refits == REFITS or np.array_equal(is_aside, left_out):
+        is_aside, sizes, _, raw = screen._set_aside(standardised)
+        doubted = is_aside | _whole_rows(values, screen._misfit(raw, 1 / 2) > ERRATIC)
+        if refits == REFITS or np.array_equal(doubted, left_out):
             break
-        left_out = is_aside
+        left_out = doubted
         sketch = Sketch.of(np.where(left_out, np.nan, values), sketch.warp, sketch.gaussian)
 
+    is_erratic = _whole_rows(values, screen._misfit(raw, 1) > ERRATIC)
+    is_telling &= ~is_erratic
     screen = screen._replace(thresholds=np.array([_threshold(column) for column in _columns(sizes, is_telling)]))
-    is_wrong = is_aside & (sizes > screen.thresholds)
+    is_wrong = is_erratic | (is_aside & (sizes > screen.thresholds))
     sound = np.where(is_wrong, np.nan, values)
     return screen, sound, warping.sketches(sound, sketch.gaussian) if (is_wrong | at_first).any() else sketches
+
+
+def _whole_rows(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """Their known cells, except in a column that would no longer vary without them."""
+    rest = values[~chosen]
+    varies = np.fmin.reduce(rest, initial=np.inf) < np.fmax.reduce(rest, initial=-np.inf)
+    return ~np.isnan(values) & chosen[:, None] & varies
 
 
 def _threshold(sizes: np.ndarray) -> float:

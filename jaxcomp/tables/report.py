@@ -1,15 +1,16 @@
-"""What was filled, what looks wrong, and how well the same method does on cells that it was not shown."""
+"""What was filled, and how well the same method does on cells that it was not shown."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxcomp.support.wording import NAMED_ITEMS, counted, listed
-from jaxcomp.tables import filler, scales
+from jaxcomp.support.wording import counted, listed
+from jaxcomp.tables import filler, held_out
 from jaxcomp.tables.bounds import Bounds
-from jaxcomp.tables.entries import Entries, Suspects
-from jaxcomp.tables.filler import Filler
+from jaxcomp.tables.entries import Entries
+from jaxcomp.tables.filler import Filled, Filler
+from jaxcomp.tables.findings import by_name
 from jaxcomp.tables.identifiers import GUESSED
 
 # An error above this share of the means' error shows that the columns say next to nothing of each other.
@@ -47,18 +48,17 @@ class Trial(NamedTuple):
 
 
 def try_table(
-    values: np.ndarray, fit: Filler, suspects: Suspects, rank: int | None, bounds: Bounds, level: float
+    values: np.ndarray, fit: Filler, filled: Filled, rank: int | None, bounds: Bounds, level: float
 ) -> Trial | None:
-    """Fits the table anew without some of its known cells. Those that look wrong take no part."""
-    values, _ = filler.sample(values, suspects)
-    known = Entries.of(np.where(fit.summary.spread > 0, values, np.nan))
-    tested = known.pick(scales.hold_out(known.cols, seed=1))
-    if len(tested.values) == 0:
+    """Fits the table anew without known cells like the wanted ones. Those that look wrong take no part."""
+    values, rows = filler.sample(values, filled.findings)
+    hidden, is_tested = held_out.like_holes(values, filled.wanted[rows] & (fit.summary.spread > 0))
+    if not is_tested.any():
         return None
-    values[tested[:2]] = np.nan
+    tested = Entries.of(np.where(is_tested, values, np.nan))
+    values[hidden] = np.nan
     second = fit.refit(values, rank)
-    filled = second.fill(values, bounds, level)
-    estimates = filled.estimates[:, np.searchsorted(np.flatnonzero(filled.wanted), tested.places)]
+    estimates = second.fill(values, bounds, level, wanted=is_tested).estimates
     return Trial.of(tested, estimates, second.summary.mean, fit.summary.spread, level)
 
 
@@ -68,15 +68,15 @@ def describe_table(values: np.ndarray, names: Sequence[Any], rank: int, trial: T
     if not holes.any():
         yield "Nothing to fill."
         return
-    where = listed("column", [f"{names[col]!r} ({holes[col]:,})" for col in np.flatnonzero(holes).tolist()])
-    yield from describe_fit(f"Filled {holes.sum():,} of {counted(values.size, 'cell')}, in {where}.", rank, trial)
+    yield f"Filled {holes.sum():,} of {counted(values.size, 'cell')}, in {by_name(holes, names)}."
+    yield from describe_fit(rank, trial)
     if empty_rows := int(np.sum(~known.any(1))):
         yield f"{counted(empty_rows, 'row')} had no values, and got typical ones."
 
 
-def describe_fit(action: str, rank: int, trial: Trial | None) -> list[str]:
+def describe_fit(rank: int, trial: Trial | None) -> list[str]:
     measured = "There are too few values to hold some out and measure the error." if trial is None else str(trial)
-    return [action, f"Rank: {rank}.", measured]
+    return [f"Rank: {rank}.", measured]
 
 
 def describe_passed(passed: Sequence[tuple[Any, str]], option: str) -> Iterator[str]:
@@ -84,15 +84,6 @@ def describe_passed(passed: Sequence[tuple[Any, str]], option: str) -> Iterator[
     if passed:
         advice = f" To fill such a column of numbers, name it in {option}." * any(kind in GUESSED for _, kind in passed)
         yield f"Passed through: {', '.join(f'{name!r} ({kind})' for name, kind in passed)}.{advice}"
-
-
-def describe_suspects(suspects: Suspects, place: Callable[[int, int], str]) -> Iterator[str]:
-    if count := len(suspects.rows):
-        first = zip(*(part[:NAMED_ITEMS].tolist() for part in suspects), strict=True)
-        cells = [f"{place(row, col)} is {value:.15g}, not about {guess:.4g}" for row, col, value, guess in first]
-        more = [f"and {count - NAMED_ITEMS:,} more"] * (count > NAMED_ITEMS)
-        verbs = "looks wrong, and stays as it is" if count == 1 else "look wrong, and stay as they are"
-        yield f"{counted(count, 'known cell')} {verbs}: {'; '.join(cells + more)}."
 
 
 def empty_columns(values: np.ndarray, names: Sequence[Any]) -> str | None:

@@ -26,6 +26,7 @@ class Roles(NamedTuple):
     rows: tuple[int, ...]
     col: int
     value: int
+    is_guessed: bool = False  # which labels name the rows, and which the columns
 
     @property
     def places(self) -> tuple[int, ...]:
@@ -76,10 +77,15 @@ class Columns:
                 choices = [choice for choice in itertools.combinations(keys, size) if wanted <= set(choice)]
                 for choice in sorted(choices, key=lambda choice: _repeats([self.labels(key).codes for key in choice])):
                     if self._names_each_line(choice) and (given.value is not None or self._is_alone(value, choice)):
-                        col = (
-                            [key for key in choice if key not in given.rows][-1:] if given.col is None else [given.col]
-                        )
-                        yield from (Roles(tuple(key for key in choice if key != one), one, value) for one in col)
+                        choice = self._fewest(choice, wanted)
+                        cols = [key for key in choice if key not in given.rows] if given.col is None else [given.col]
+                        for col in cols[-1:]:
+                            yield Roles(tuple(key for key in choice if key != col), col, value, not wanted)
+
+    def _fewest(self, keys: tuple[int, ...], wanted: set[int | None]) -> tuple[int, ...]:
+        """Without a third label that tells no lines apart, as a flag for treatment does beside a region and a year."""
+        choices = [*(pair for pair in itertools.combinations(keys, 2) if wanted <= set(pair)), keys]
+        return min(choices, key=lambda choice: _repeats([self.labels(key).codes for key in choice]))
 
     def _may_be_key(self, place: int) -> bool:
         labels = self.labels(place)

@@ -1,18 +1,15 @@
 """Fits a table on its own scale, on a warped one, or on both, as cells that were left out decide."""
 
-import warnings
 from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from jaxcomp.tables import fitting, limits
+from jaxcomp.tables import fitting, held_out, limits
 from jaxcomp.tables.curves import Warp
 from jaxcomp.tables.entries import Entries, by_column
 from jaxcomp.tables.fitting import DEFAULT_LEVEL, TableFit
 from jaxcomp.tables.warping import Menu, Sketch
 
-HELD_OUT_SHARE = 0.1
-FEWEST_HELD_OUT = 2
 CLEARLY_WORSE = 1.5
 # The columns of a wide table have curves of their own if they typically have this many values.
 ENOUGH_FOR_A_CURVE = 50
@@ -40,23 +37,17 @@ def of_narrow(values: np.ndarray, rank: int | None, plain: Sketch, warped: Sketc
 
 
 def of_wide(known: Entries, rank: int | None) -> TableFit:
-    """The fit on the best scale. Only that one warns."""
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        plain = fitting.fit_wide(known, rank, None)
-    with warnings.catch_warnings(action="ignore"):
-        warp = _best_warp(known, rank, plain)
-    if warp is not None:
-        return fitting.fit_wide(known, rank, warp)
-    for warning in caught:
-        warnings.warn(warning.message, stacklevel=2)
-    return plain
+    """The fit on the best scale."""
+    plain = fitting.fit_wide(known, rank, None)
+    warp = _best_warp(known, rank, plain)
+    return plain if warp is None else fitting.fit_wide(known, rank, warp)
 
 
 def _best_warp(known: Entries, rank: int | None, plain: TableFit) -> Warp | None:
     """Rivals are fitted without a tenth of the cells, and judged on those."""
     left = plain.model.unexplained(plain.standardise(known.values, known.cols)) if plain.model else 0
     rivals = [warp for warp in _warps(known) if _curvature(known, warp) > WORTH_TRYING * left] if left else []
-    hidden = hold_out(known.cols, seed=0)
+    hidden = held_out.at_random(known.cols, seed=0)
     if not rivals or not hidden.any():
         return None
     kept, tested = known.pick(~hidden), known.pick(hidden)
@@ -64,13 +55,6 @@ def _best_warp(known: Entries, rank: int | None, plain: TableFit) -> Warp | None
     return min(
         [None, *rivals], key=lambda warp: loss(fitting.fit_wide(kept, rank, warp).at(*tested[:2], DEFAULT_LEVEL)[0])
     )
-
-
-def hold_out(cols: np.ndarray, seed: int) -> np.ndarray:
-    """Picks among cells, given by their columns, so that every column keeps one. None, if there are too few."""
-    hidden = np.random.default_rng(seed).permutation(len(cols)) < round(HELD_OUT_SHARE * len(cols))
-    hidden &= np.isin(cols, cols[~hidden])
-    return hidden & (hidden.sum() >= FEWEST_HELD_OUT)
 
 
 def _loss(tested: Entries, warp: Warp, known: Entries | None = None) -> Callable[[np.ndarray], float]:

@@ -3,21 +3,24 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.special
 
 from jaxcomp.tables import covariances, curves
-from jaxcomp.tables.curves import Warp
+from jaxcomp.tables.curves import Power, Warp
 from jaxcomp.tables.gaussian import VARIANCE_FLOOR, Gaussian, Rows
 from jaxcomp.tables.units import Summary, Units
 
 ROUNDS = 2
+# A column is cut off if so many holes lie past all but this share of its known cells that chance is below that.
+TAIL, BY_CHANCE = 0.05, 0.01
 
 
 class Menu:
     """The curves on offer for one column's known values."""
 
-    def __init__(self, values: np.ndarray, only_powers: bool = False):
-        line, *others = curves.candidates(values)
-        self.curves = [line, *others[: -1 if only_powers else None]]
+    def __init__(self, values: np.ndarray, only_powers: bool = False, is_cut: tuple[bool, bool] = (False, False)):
+        line, *others = curves.candidates(values, is_cut)
+        self.curves = [line, *(curve for curve in others if isinstance(curve, Power) or not only_powers)]
         images = np.array([curve.forward(values) for curve in self.curves])
         images -= images.mean(1, keepdims=True)
         spreads = np.maximum(images.std(1), VARIANCE_FLOOR)
@@ -26,7 +29,7 @@ class Menu:
         # The log-likelihood of the values, if their images are Gaussian, and the Bayesian criterion's price.
         self.likelihoods = slopes - len(values) * np.log(spreads)
         self.prices = np.log(len(values)) / 2 * np.array([curve.parameters for curve in self.curves])
-        self.logarithm = int(len(self.curves) > 1 and values.min() >= 0)
+        self.logarithm = int(len(self.curves) > 1 and (values.min() > 0 or (values.min() == 0 and not is_cut[0])))
 
     def alone(self) -> int:
         return int(np.argmax(self.likelihoods - self.prices))
@@ -80,14 +83,16 @@ def sketches(values: np.ndarray, start: Gaussian | None = None, only_powers: boo
     curves, logarithms, and each column's best on its own.
     """
     known = ~np.isnan(values)
-    menus = [Menu(column[seen], only_powers) for column, seen in zip(values.T, known.T, strict=True)]
+    columns = [column[seen] for column, seen in zip(values.T, known.T, strict=True)]
+    plain = Sketch.of(values, Warp(tuple(map(curves.line, columns))), start)
+    menus = [Menu(column, only_powers, is_cut) for column, is_cut in zip(columns, _cuts(values, plain), strict=True)]
     found: dict[tuple[int, ...], tuple[float, Sketch]] = {}
 
     def attempt(choices: tuple[int, ...]) -> None:
         if choices not in found:
             pairs = list(zip(menus, choices, strict=True))
             warp = Warp(tuple(menu.curves[choice] for menu, choice in pairs))
-            sketch = Sketch.of(values, warp, found[best()][1].gaussian if found else start)
+            sketch = Sketch.of(values, warp, found[best()][1].gaussian) if found else plain
             # Logarithms for all columns are one choice, and pay once.
             price = min(
                 sum(menu.prices[choice] for menu, choice in pairs),
@@ -105,8 +110,20 @@ def sketches(values: np.ndarray, start: Gaussian | None = None, only_powers: boo
     for _ in range(ROUNDS):
         sketch = found[current := best()][1]
         predictions, _ = Rows(sketch.standardise(values)).leave_one_out(sketch.gaussian)
-        columns = zip(menus, predictions.T, known.T, current, strict=True)
-        attempt(tuple(menu.given(column[seen], choice) for menu, column, seen, choice in columns))
+        parts = zip(menus, predictions.T, known.T, current, strict=True)
+        attempt(tuple(menu.given(column[seen], choice) for menu, column, seen, choice in parts))
         if best() == current:
             break
-    return found[straight][1], found[best()][1]
+    return plain, found[best()][1]
+
+
+def _cuts(values: np.ndarray, plain: Sketch) -> list[tuple[bool, bool]]:
+    """For each column, whether its holes crowd at the low end, and at the high end, as their rows predict them."""
+    known, (predictions, _) = ~np.isnan(values), Rows(plain.standardise(values)).leave_one_out(plain.gaussian)
+    sides = []
+    for signed in (-predictions, predictions):
+        in_tail = signed >= np.nanquantile(np.where(known, signed, np.nan), 1 - TAIL, 0)
+        sides.append(
+            scipy.special.bdtrc(np.sum(in_tail & ~known, 0) - 1, in_tail.sum(0), np.mean(~known, 0)) < BY_CHANCE
+        )
+    return list(zip(*sides, strict=True))
