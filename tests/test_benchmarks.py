@@ -73,6 +73,7 @@ TINY = {
         {"CMFREC_GRID": {"k_main": [0]}, "LINES": [40], "FEATURES": 2, "common.planted": tiny_problem},
     ),
     "silent_misses": ("--problems 2", {"patterns.make": lambda *_, **__: NOISY}),
+    "silent_tables": ("--tables 2", {}),
     "speed": ("tiny", {}),
     "startup": ("", {"planted": tiny_problem, "subprocess.run": PRINTS_TWO_TIMES}),  # test_project.py runs the demo
     "sweep_memory": ("", {"CASES": {20: (2, 1)}, "sweep": CHEAP_SWEEP}),

@@ -15,7 +15,7 @@ from jaxcomp.tables.gaussian import VARIANCE_FLOOR, Gaussian, Rows
 SETTLED = 5e-3
 ROUGHLY_SETTLED = 2e-2
 SKETCHED = 4e-2
-POLISHED = 2e-4  # for a fit that has turned out exact
+POLISHED = 2e-4  # for a fit that has turned out exact, or that extrapolates
 MAX_STEPS = 1000
 # Once the fast directions have settled, every step falls short. Lengthening it is stable below a factor of 2.
 PLAIN_STEPS = 8

@@ -110,7 +110,8 @@ def line(values: np.ndarray) -> Polyline:
 def candidates(values: np.ndarray, is_cut: tuple[bool, bool] = (False, False)) -> list[Curve]:
     """The straight line comes first, and the normal scores last.
 
-    Where the holes have cut off the low or the high values, the known ones seem to end. No curve makes that a bound.
+    Where the holes have cut off the low or the high values, the skew and the ends of the rest are artefacts. Only
+    curves that start from zero are offered then.
     """
     levels, counts = np.unique(values, return_counts=True)
     found: list[Curve] = [line(values)]
@@ -122,8 +123,8 @@ def candidates(values: np.ndarray, is_cut: tuple[bool, bool] = (False, False)) -
         gaps = values[values != end] - end
         return float(end - gaps[np.argsort(np.abs(gaps))[len(gaps) // 10]])
 
-    guessed = [just_past(end) for end, cut in zip(levels[[0, -1]], is_cut, strict=True) if not cut]
-    for origin in [0.0] * bool(levels[0] > 0) + guessed:
+    ends = levels[[0, -1]] if not any(is_cut) else [0.0] * bool(levels[0] == 0 and not is_cut[0])
+    for origin in [0.0] * bool(levels[0] > 0) + list(map(just_past, ends)):
         scale = float(levels[len(levels) // 2] - origin)
         if (nearest := float(np.min((levels - origin) / scale))) > 0:
             found += [Power(origin, scale, power, nearest / 10) for power in (0, 1 / 4, 1 / 2)]

@@ -98,7 +98,7 @@ class Filler(NamedTuple):
                     part, (places, cols) = self._estimate(block[rows], own[rows], level), np.nonzero(own)
                     # An erratic row's fills are missed by as much as its known cells are.
                     misfit = misfits[start + places]
-                    part[1:3] += (part[1:3] - part[0]) * (misfit > ERRATIC) * (misfit / 0.6745 - 1)
+                    part[1:3] += (part[1:3] - part[0]) * (misfit > ERRATIC) * (misfit / outliers.MEDIAN_SIZE - 1)
                     part = self.limits.apply(part, cols, bounds, level)
                     estimates[:, done : (done := done + len(cols))] = part[: len(estimates)]
                     marked += [np.bincount(cols[marks > 0], minlength=width) for marks in part[3:]]

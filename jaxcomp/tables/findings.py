@@ -22,8 +22,9 @@ class Findings(NamedTuple):
         if self.undetermined.any():
             yield UndeterminedWarning(
                 f"The known cells do not determine {counted(self.undetermined.sum(), 'fill')}, in "
-                f"{by_name(self.undetermined, names)}: too few rows have both such a column and those that are known "
-                "beside its holes. These fills are guesses, with wide intervals. Add rows that have both."
+                f"{by_name(self.undetermined, names)}: the rows in which such a column is known are too few, or too "
+                "unlike those with its holes, in their values or in the columns that they have. These fills are guesses, "
+                "with wide intervals. Add rows that link the two kinds."
             )
 
     def of_known_cells(self, row: Callable[[int], str], names: Sequence[Any], joint: str = " of ") -> Iterator[str]:

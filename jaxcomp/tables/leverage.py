@@ -8,6 +8,8 @@ from jaxcomp.tables.gaussian import Gaussian, Rows
 
 # A standardised cell is predicted exactly if its variance is below this.
 EXACT = 1e-6
+# Times the average of the known rows: the usual mark of a high leverage.
+HIGH = 3
 
 
 class Leverage(NamedTuple):
@@ -43,6 +45,11 @@ class Leverage(NamedTuple):
         for root, is_missing, own in zip(self.roots, missing.T, variance.T, strict=True):
             own[is_missing] = np.sum((design[is_missing] @ root) ** 2, 1)
         return variance
+
+    def extrapolates(self, filled: np.ndarray, missing: np.ndarray) -> np.ndarray:
+        """For each column, whether its holes have a high leverage, and more variance from that than from noise."""
+        holes = self.of_slopes(filled, missing).sum(0) / np.maximum(missing.sum(0), 1) / self.noise
+        return holes > np.maximum(HIGH * self.roots.shape[1] / np.sum(~missing, 0), 1)
 
     def of_extrapolation(self, filled: np.ndarray) -> np.ndarray:
         """The variance from what the known cells cannot show: how they were selected, and a bend past their range.

@@ -29,8 +29,9 @@ FEWEST_TO_MIX = 30  # rows
 POOLED_ERRORS = 20
 TIED = 0.4  # a column's mean surprise: half of a Gaussian's
 # The pattern does not determine a cell if it leaves this many times the variance that the column's known cells have
-# given their rows, which doubles the interval, and this share of the column's whole variance.
-MAGNIFIED, MUCH_LEFT = 4, 0.1
+# given their rows, which doubles the interval, and a tenth of the column's standard deviation if the cause is
+# that columns share no rows. Leverage reaches that in a chance extreme row, so there it takes a third.
+MAGNIFIED, SOME_LEFT, MUCH_LEFT = 4, 0.01, 0.1
 
 
 class NarrowModel(NamedTuple):
@@ -53,17 +54,21 @@ class NarrowModel(NamedTuple):
         mean += sum(self.trust / len(self.mixtures) * (mixture.predict(rows) - mean) for mixture in self.mixtures)
         if self.overlap is not None:
             mean, variance, is_open = self.overlap.temper(rows, mean, variance)
-        if self.leverage is None:  # as in older pickles
-            variance = variance * (1 + 1 / self.counts)
-        else:
-            of_slopes = self.leverage.of_slopes(mean, ~rows.known)
-            is_open = is_open * variance + of_slopes > np.maximum(MAGNIFIED * self.leverage.noise, MUCH_LEFT)
-            variance = variance + of_slopes + self.leverage.of_extrapolation(mean)
-        normal = scipy.special.ndtri((1 + level) / 2)
-        student = scipy.special.stdtrit(self.counts - 1, (1 + level) / 2)  # a column's spread is an estimate too
         is_calibrated = len(self.surprises) >= max(FEWEST_FOR_QUANTILES, 2 / (1 - level))
-        correction = np.quantile(self.surprises, level) / normal if is_calibrated else 1
-        return mean, correction * self.widening * student * np.sqrt(variance), is_open
+        correction = np.quantile(self.surprises, level) / scipy.special.ndtri((1 + level) / 2) if is_calibrated else 1
+        if self.leverage is None:  # as in older pickles
+            variance = correction**2 * variance * (1 + 1 / self.counts)
+        else:
+            of_slopes, usual = self.leverage.of_slopes(mean, ~rows.known), MAGNIFIED * self.leverage.noise
+            is_open &= variance > np.maximum(usual, SOME_LEFT)
+            of_slopes[is_open] = 0  # their variance already takes those slopes for unknown
+            is_open |= of_slopes > np.maximum(usual, MUCH_LEFT)
+            variance = variance + of_slopes + self.leverage.of_extrapolation(mean)
+            # Held-out errors may narrow what the fit explains, but a column's whole variance, of 1, is measured.
+            factor = (correction * self.widening) ** 2
+            variance *= factor + np.maximum(1 - factor, 0) * np.minimum(variance, 1)
+        student = scipy.special.stdtrit(self.counts - 1, (1 + level) / 2)  # a column's spread is an estimate too
+        return mean, student * np.sqrt(variance), is_open
 
     def on(self, rows: Rows) -> "NarrowModel":
         """With what the pattern of the rows that it was fitted to leaves open."""
@@ -74,7 +79,7 @@ class NarrowModel(NamedTuple):
         """Learns the covariance from scratch, with the same rank and weights."""
         rows = Rows(values)
         tolerance = covariances.SETTLED if self.is_exact else covariances.ROUGHLY_SETTLED
-        gaussian = _blend(*_both(rows, self.rank, tolerance), self.share)
+        gaussian = _blend(*_converged(rows, *_both(rows, self.rank, tolerance), self.rank), self.share)
         mixtures = tuple(Mixture.of(values, gaussian, len(mixture.parts)) for mixture in self.mixtures)
         return self._replace(gaussian=gaussian, counts=np.maximum(rows.known.sum(0), 2), mixtures=mixtures).on(rows)
 
@@ -109,7 +114,8 @@ def fit(values: np.ndarray, bound: int | None, start: Gaussian | None = None) ->
         parts = values - mean, mixed - mean, np.sqrt(variance), np.indices(values.shape)[1]
         found.append(np.array([part[uncertain] for part in parts]))
     errors, offers, deviations, cols = np.concatenate(found, 1)
-    gaussian, trust = _blend(low.model, full, share), _weight(errors, offers) if offers.any() else 0.0
+    gaussian = _blend(*_converged(rows, low.model, full, low.rank), share)
+    trust = _weight(errors, offers) if offers.any() else 0.0
     trust *= trust >= LEAST_TRUST
     mixtures = tuple(Mixture.of(values, gaussian, size) for size in MIXTURE_SIZES if trust)
     surprises, widening = _by_column(np.abs(errors - trust * offers) / deviations, cols.astype(int), len(counts))
@@ -151,6 +157,15 @@ def _fold(values: np.ndarray, hidden: np.ndarray, rank: int) -> _Fold:
 def _both(rows: Rows, rank: int, tolerance: float) -> tuple[Gaussian, Gaussian]:
     full = covariances.full_rank(rows, tolerance)
     return covariances.low_rank(rows, full, rank, tolerance).model, full
+
+
+def _converged(rows: Rows, low: Gaussian, full: Gaussian, rank: int) -> tuple[Gaussian, Gaussian]:
+    """Where holes carry most of the information on a slope, the steps are short long before it is reached."""
+    is_slow = Leverage.of(rows, low, rank).extrapolates(rows.predict(low)[0], ~rows.known)
+    if not is_slow[rows.known.mean(0) >= covariances.RARE].any():  # rare columns have a faster step of their own
+        return low, full
+    low = covariances.low_rank(rows, low, rank, covariances.POLISHED).model
+    return low, covariances.full_rank(rows, covariances.POLISHED, low)
 
 
 def _best_share(values: np.ndarray, folds: list[_Fold]) -> float:

@@ -9,6 +9,7 @@ from jaxcomp.tables.entries import Suspects
 from jaxcomp.tables.gaussian import Rows
 from jaxcomp.tables.warping import Sketch
 
+MEDIAN_SIZE = 0.6745  # of a standard Gaussian
 FENCE = 3  # Tukey's "far out", in interquartile ranges
 SUSPICIOUS = 5  # standard deviations of the column's errors, past which a cell is set aside until it is judged
 MOST_IN_A_ROW = 4
@@ -18,10 +19,12 @@ REFITS = 2
 LEAST_ERROR = 8  # upper quartiles of its column's errors, which for Gaussian ones are 9 standard deviations
 VALLEY = 4  # an octave of errors with this many times fewer than a higher one
 FEWEST_ERRORS = 10
-# A row is erratic if most of its cells are missed by this many standard deviations, as one Gaussian cell in 15,000 is.
-# Until it is judged, half as much sets it aside, since such rows widen the fit that they are part of.
-ERRATIC = 4
+# A row is erratic if most of its cells are missed by this many standard deviations. They may all share one error,
+# which must be rare among millions.
+ERRATIC = 6
 FEWEST_IN_A_ROW = 3  # of two cells that disagree, one may be right
+# Such rows widen their own fit, so it is trimmed of rows with this many times the median row's error, a few times over.
+TRIMMED, TRIMS = 2, 3
 
 
 class Screen(NamedTuple):
@@ -30,15 +33,24 @@ class Screen(NamedTuple):
     suspicious: np.ndarray  # these two are in predicted standard deviations
     thresholds: np.ndarray
 
+    @classmethod
+    def of(cls, values: np.ndarray, sketch: Sketch, left_out: np.ndarray) -> "Screen":
+        """Without its thresholds."""
+        standardised = sketch.standardise(values)
+        mean, variance = Rows(np.where(left_out, np.nan, standardised)).leave_one_out(sketch.gaussian)
+        sizes = _columns(abs(standardised - mean) / variance**0.5, _is_telling(values))
+        gross = np.array([_quartile_range(np.unique(column)) for column in _columns(standardised, ~np.isnan(values))])
+        return cls(sketch, gross, SUSPICIOUS * np.array(list(map(np.median, sizes))) / MEDIAN_SIZE, np.zeros(0))
+
     def judge(self, values: np.ndarray) -> tuple[Suspects, np.ndarray]:
         """The cells that look wrong, and each row's misfit. A row is judged on its own."""
         is_aside, sizes, expected, raw = self._set_aside(self.sketch.standardise(values))
         rows, cols = cells = np.nonzero(is_aside & (sizes > self.thresholds))
-        return Suspects(rows, cols, values[cells], self.sketch.restore(expected[cells], cols)), self._misfit(raw, 1)
+        return Suspects(rows, cols, values[cells], self.sketch.restore(expected[cells], cols)), self._misfit(raw)
 
-    def _misfit(self, sizes: np.ndarray, least: float) -> np.ndarray:
-        """The median of each row's errors, in their columns' typical deviations or `least` predicted ones."""
-        counts, typical = np.sum(~np.isnan(sizes), 1), np.maximum(self.suspicious / SUSPICIOUS, least)
+    def _misfit(self, sizes: np.ndarray) -> np.ndarray:
+        """The median of each row's errors, in the predicted deviations or their columns' typical ones if larger."""
+        counts, typical = np.sum(~np.isnan(sizes), 1), np.maximum(self.suspicious / SUSPICIOUS, 1)
         medians = np.sort(sizes / typical, 1)[np.arange(len(sizes)), (counts - 1) // 2]
         return np.where(counts >= FEWEST_IN_A_ROW, medians, 0)
 
@@ -68,33 +80,45 @@ class Screen(NamedTuple):
 
 def fit(values: np.ndarray) -> tuple[Screen, np.ndarray, tuple[Sketch, Sketch]]:
     """The screen, the table without the cells and rows that look wrong, and the sketches of that."""
-    # Wrong cells would widen the model until they fit it, so the far ones are left out from the start.
-    left_out = at_first = np.stack([_is_far_out(column) for column in values.T], 1)
-    # Only a power's curve carries on into a tail that it has not seen.
-    sketches = warping.sketches(np.where(left_out, np.nan, values), only_powers=bool(left_out.any()))
-    sketch = sketches[1]
+    left_out, sketches = _first_look(values)
+    if (is_erratic := _in_erratic_rows(values, sketches[1])).any():
+        values = np.where(is_erratic, np.nan, values)
+        left_out, sketches = _first_look(values)
+    sketch, at_first = sketches[1], left_out
     for refits in range(REFITS + 1):
-        standardised = sketch.standardise(values)
-        is_telling = np.stack([_is_telling(column) for column in values.T], 1)
-        mean, variance = Rows(np.where(left_out, np.nan, standardised)).leave_one_out(sketch.gaussian)
-        medians = np.array(
-            [np.median(sizes) for sizes in _columns(abs(standardised - mean) / variance**0.5, is_telling)]
-        )
-        gross = np.array([_quartile_range(np.unique(column)) for column in _columns(standardised, ~np.isnan(values))])
-        screen = Screen(sketch, gross, SUSPICIOUS * medians / 0.6745, np.zeros(0))
-        is_aside, sizes, _, raw = screen._set_aside(standardised)
-        doubted = is_aside | _whole_rows(values, screen._misfit(raw, 1 / 2) > ERRATIC)
-        if refits == REFITS or np.array_equal(doubted, left_out):
+        screen = Screen.of(values, sketch, left_out)
+        is_aside, sizes, *_ = screen._set_aside(sketch.standardise(values))
+        if refits == REFITS or np.array_equal(is_aside, left_out):
             break
-        left_out = doubted
+        left_out = is_aside
         sketch = Sketch.of(np.where(left_out, np.nan, values), sketch.warp, sketch.gaussian)
 
-    is_erratic = _whole_rows(values, screen._misfit(raw, 1) > ERRATIC)
-    is_telling &= ~is_erratic
-    screen = screen._replace(thresholds=np.array([_threshold(column) for column in _columns(sizes, is_telling)]))
-    is_wrong = is_erratic | (is_aside & (sizes > screen.thresholds))
+    screen = screen._replace(thresholds=np.array(list(map(_threshold, _columns(sizes, _is_telling(values))))))
+    is_wrong = is_aside & (sizes > screen.thresholds)
     sound = np.where(is_wrong, np.nan, values)
     return screen, sound, warping.sketches(sound, sketch.gaussian) if (is_wrong | at_first).any() else sketches
+
+
+def _first_look(values: np.ndarray) -> tuple[np.ndarray, tuple[Sketch, Sketch]]:
+    """Wrong cells would widen the model until they fit it, so the far ones are left out from the start."""
+    left_out = np.stack([_is_far_out(column) for column in values.T], 1)
+    # Only a power's curve carries on into a tail that it has not seen.
+    return left_out, warping.sketches(np.where(left_out, np.nan, values), only_powers=bool(left_out.any()))
+
+
+def _in_erratic_rows(values: np.ndarray, sketch: Sketch) -> np.ndarray:
+    """By concentration steps, as for the minimum covariance determinant (Rousseeuw and Van Driessen 1999)."""
+    counts = np.sum(~np.isnan(values), 1)
+    for _ in range(TRIMS):
+        standardised = sketch.standardise(values)
+        mean, variance = Rows(standardised).leave_one_out(sketch.gaussian)
+        errors = np.sqrt(np.nansum((standardised - mean) ** 2 / variance, 1) / np.maximum(counts, 1))
+        if errors.max() < TRIMMED:
+            return np.zeros(values.shape, bool)
+        left_out = _whole_rows(values, errors > TRIMMED * np.median(errors[counts > 0]))
+        sketch = Sketch.of(np.where(left_out, np.nan, values), sketch.warp, sketch.gaussian)
+    screen = Screen.of(values, sketch, left_out)
+    return _whole_rows(values, screen._misfit(screen._set_aside(sketch.standardise(values))[3]) > ERRATIC)
 
 
 def _whole_rows(values: np.ndarray, chosen: np.ndarray) -> np.ndarray:
@@ -132,8 +156,7 @@ def _is_far_out(column: np.ndarray) -> np.ndarray:
     return (column < levels[len(levels) // 4] - reach) | (column > levels[-1 - len(levels) // 4] + reach)
 
 
-def _is_telling(column: np.ndarray) -> np.ndarray:
-    """The errors at a value that most cells share, such as zero, say nothing of those at other values."""
-    known = ~np.isnan(column)
-    levels, counts = np.unique(column[known], return_counts=True)
-    return known & (column != levels[np.argmax(counts)]) if 2 * counts.max() > known.sum() else known
+def _is_telling(values: np.ndarray) -> np.ndarray:
+    """The errors at a value that most of a column shares, such as zero, say nothing of those at other values."""
+    is_common = values == np.nanmedian(values, 0)
+    return ~np.isnan(values) & ~(is_common & (2 * is_common.sum(0) > np.sum(~np.isnan(values), 0)))

@@ -11,8 +11,9 @@ from jaxcomp.tables.gaussian import VARIANCE_FLOOR, Gaussian, Rows
 from jaxcomp.tables.units import Summary, Units
 
 ROUNDS = 2
-# A column is cut off if so many holes lie past all but this share of its known cells that chance is below that.
-TAIL, BY_CHANCE = 0.05, 0.01
+# A column is cut off if so many holes lie past all but this share of its known cells that chance would do it this
+# rarely: in one column of a hundred, with the four tests of each.
+TAIL, BY_CHANCE = 0.05, 0.002
 
 
 class Menu:
@@ -118,12 +119,16 @@ def sketches(values: np.ndarray, start: Gaussian | None = None, only_powers: boo
 
 
 def _cuts(values: np.ndarray, plain: Sketch) -> list[tuple[bool, bool]]:
-    """For each column, whether its holes crowd at the low end, and at the high end, as their rows predict them."""
+    """For each column, whether its holes crowd at the low end, and at the high end, as their rows predict them.
+
+    A sketch is slow to follow a trend that only the holes' rows show, so the leading component predicts them too.
+    """
     known, (predictions, _) = ~np.isnan(values), Rows(plain.standardise(values)).leave_one_out(plain.gaussian)
-    sides = []
-    for signed in (-predictions, predictions):
-        in_tail = signed >= np.nanquantile(np.where(known, signed, np.nan), 1 - TAIL, 0)
-        sides.append(
-            scipy.special.bdtrc(np.sum(in_tail & ~known, 0) - 1, in_tail.sum(0), np.mean(~known, 0)) < BY_CHANCE
-        )
+    leading = plain.gaussian.whitening[:, -1]
+
+    def crowd(scores: np.ndarray) -> np.ndarray:
+        in_tail = scores > np.nanquantile(np.where(known, scores, np.nan), 1 - TAIL, 0)
+        return scipy.special.bdtrc(np.sum(in_tail & ~known, 0) - 1, in_tail.sum(0), np.mean(~known, 0)) < BY_CHANCE
+
+    sides = (crowd(side * predictions) | crowd(side * np.outer(predictions @ leading, leading)) for side in (-1, 1))
     return list(zip(*sides, strict=True))

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from jaxcomp.files import long_layout
 from tests.problems import easy, truth
-from tests.tables.test_long import LINES, TRUE
+from tests.tables.test_long import LINES, TRUE, samples
 
 
 def text(frame, **options):
@@ -41,6 +41,13 @@ def test_double_colons_with_a_clock(fill):
     result = fill(text(given[["code", "year", "value", "at"]].dropna(), header=False).replace(",", "::"))
     added = np.array([line.split("::")[2] for line in result.stdout.splitlines() if line.endswith("::")], float)
     assert_allclose(np.sort(added), np.sort(TRUE[LINES.value.isna()]), atol=0.3)
+
+
+def test_the_fold_is_chosen_unless_bounds_name_a_label_of_the_columns(fill):
+    truth, lines = samples("sample feature view")
+    lines["view"] = "view " + lines.view
+    assert_allclose(read(fill(text(lines))).value, truth, atol=0.4)
+    assert "'sample and feature' (240)" in fill(text(lines.fillna(0)[1:]), "--bounds", "view 1=-99:").stderr
 
 
 def test_options_name_the_three_columns(fill):

@@ -76,3 +76,31 @@ def test_punctuation_is_a_slip_unless_it_carries_a_meaning():
         ["desk", "desk.", "T-shirt", "t shirt"]
     ).describe_twins("")
     assert Labels.of(["1.5", "15", "-15", "A", "A-", "A+", "C", "C#", "1-12", "11-2"]).describe_twins("") is None
+
+
+def samples(order, noise=0.05):
+    """Two views of six features each, and the same with holes, in which some samples lack a whole view."""
+    truth, holes = table((40, 12), noise=noise, missing=0.05)
+    holes[:8, 1::2] = np.nan
+    sample, feature, view = np.indices((40, 6, 2)).reshape(3, -1).astype(str)
+    lines = pd.DataFrame({"sample": sample, "feature": feature, "view": view})
+    return truth.ravel(), lines[order.split()].assign(value=holes.ravel())
+
+
+@pytest.mark.parametrize("order", ["sample feature view", "view sample feature", "feature view sample"])
+def test_held_out_cells_choose_the_fold(order):
+    truth, lines = samples(order)
+    assert_allclose(jc.impute(lines).value, truth, atol=0.4)
+
+
+def test_a_poor_fold_is_warned_of_unless_it_was_named():
+    _, lines = samples("feature view sample", noise=100)
+    lines = lines.fillna(0).assign(value=lambda lines: lines.value.mask(lines.index % 7 == 0))
+    with pytest.warns(UserWarning, match="little better than by means"):
+        jc.impute(lines)
+    jc.impute(lines, triples=(["feature", "view"], "sample", "value"))
+
+
+def test_a_flag_that_tells_no_lines_apart_is_no_label():
+    panel = LINES.assign(treated=1 * ((_ROWS < 9) & (_COLS > 3)))
+    assert_allclose(jc.impute(panel).value, jc.impute(LINES).value)
