@@ -166,4 +166,6 @@ def _settle(
         if min(stepped.distance(model), stepped.distance(before)) < tolerance or has_stalled():
             break
         model = stepped if number < PLAIN_STEPS else model.towards(stepped, OVERSHOOT)
+        if model.variances[-1] > 2 * stepped.variances[-1]:  # near the floor, the geodesic magnifies rounding
+            model = stepped
     return stepped

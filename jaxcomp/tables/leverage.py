@@ -10,6 +10,8 @@ from jaxcomp.tables.gaussian import Gaussian, Rows
 EXACT = 1e-6
 # Times the average of the known rows: the usual mark of a high leverage.
 HIGH = 3
+# The holes' total leverage is about the number of steps that expectation maximisation needs. A usual fit takes this many.
+SLOW = 10
 
 
 class Leverage(NamedTuple):
@@ -47,9 +49,9 @@ class Leverage(NamedTuple):
         return variance
 
     def extrapolates(self, filled: np.ndarray, missing: np.ndarray) -> np.ndarray:
-        """For each column, whether its holes have a high leverage, and more variance from that than from noise."""
-        holes = self.of_slopes(filled, missing).sum(0) / np.maximum(missing.sum(0), 1) / self.noise
-        return holes > np.maximum(HIGH * self.roots.shape[1] / np.sum(~missing, 0), 1)
+        """For each column, whether its holes have a high leverage, and so much of it that a fit is slow."""
+        total = self.of_slopes(filled, missing).sum(0) / self.noise
+        return total > np.maximum(HIGH * self.roots.shape[1] * missing.sum(0) / np.sum(~missing, 0), SLOW)
 
     def of_extrapolation(self, filled: np.ndarray) -> np.ndarray:
         """The variance from what the known cells cannot show: how they were selected, and a bend past their range.

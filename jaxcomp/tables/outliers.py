@@ -115,7 +115,7 @@ def _in_erratic_rows(values: np.ndarray, sketch: Sketch) -> np.ndarray:
         errors = np.sqrt(np.nansum((standardised - mean) ** 2 / variance, 1) / np.maximum(counts, 1))
         if errors.max() < TRIMMED:
             return np.zeros(values.shape, bool)
-        left_out = _whole_rows(values, errors > TRIMMED * np.median(errors[counts > 0]))
+        left_out = _whole_rows(values, errors > max(TRIMMED * np.median(errors[counts > 0]), 1))
         sketch = Sketch.of(np.where(left_out, np.nan, values), sketch.warp, sketch.gaussian)
     screen = Screen.of(values, sketch, left_out)
     return _whole_rows(values, screen._misfit(screen._set_aside(sketch.standardise(values))[3]) > ERRATIC)
