@@ -23,8 +23,8 @@ class Findings(NamedTuple):
             yield UndeterminedWarning(
                 f"The known cells do not determine {counted(self.undetermined.sum(), 'fill')}, in "
                 f"{by_name(self.undetermined, names)}: the rows in which such a column is known are too few, or too "
-                "unlike those with its holes, in their values or in the columns that they have. These fills are guesses, "
-                "with wide intervals. Add rows that link the two kinds."
+                "unlike those with its holes, in their values or in the columns that they have. These fills are "
+                "guesses, with wide intervals. Add rows that link the two kinds."
             )
 
     def of_known_cells(self, row: Callable[[int], str], names: Sequence[Any], joint: str = " of ") -> Iterator[str]:

@@ -10,7 +10,7 @@ from jaxcomp.tables.gaussian import Gaussian, Rows
 EXACT = 1e-6
 # Times the average of the known rows: the usual mark of a high leverage.
 HIGH = 3
-# The holes' total leverage is about the number of steps that expectation maximisation needs. A usual fit takes this many.
+# The holes' total leverage is about the number of steps that expectation maximisation needs. Usual fits take these.
 SLOW = 10
 
 

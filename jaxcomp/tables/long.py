@@ -133,7 +133,7 @@ def _are_rows_the_variables(known: Entries) -> bool:
 
 def _is_narrow(known: Entries, wanted: Entries) -> bool:
     # A table has no place for a second value in a cell, and gives none to an empty column.
-    is_table = known.summary.count.all() and known.shape[1] <= filler.MAX_NARROW_COLUMNS
+    is_table = bool(known.summary.count.all()) and known.shape[1] <= filler.MAX_NARROW_COLUMNS
     return (
         is_table and filler.is_narrow(known.summary, known.shape[0]) and not np.isin(wanted.places, known.places).any()
     )
