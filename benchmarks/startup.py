@@ -1,6 +1,7 @@
 """The first call in a new process, and `jaxcomp demo` with an empty cache and with a full one."""
 
 import argparse
+import itertools
 import os
 import subprocess
 import sys
@@ -12,22 +13,27 @@ from jaxcomp.cli.demo import CONDITION, OVERSAMPLING, RANK, SHAPE
 from tests.planted import planted
 
 REPEATS = 3
+PATHS = {"native": {}, "pure JAX": {"JAXCOMP_NATIVE": "0"}}
 # An installed package has its bytecode, and a checkout must be let to write it.
 ENVIRONMENT = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
 # It needs nothing of this checkout, so that it runs in that of any release.
 FIRST_CALL = """
 import sys, time, jax, numpy as np
-from jaxcomp import Observations, complete
+from jaxcomp import MessagePassing, Observations, complete
 
 jax.config.update("jax_enable_x64", True)
 random, shape, rank = np.random.default_rng(0), (200, 150), 5
 rows, cols = np.nonzero(random.random(shape) < 0.17)
 values = (random.normal(size=(shape[0], rank)) @ random.normal(size=(rank, shape[1])))[rows, cols]
 
-def solve(values):
-    return complete(Observations.from_entries(rows, cols, values, shape), rank).matrix.left
+# A release without these options has only its whole gradient to compare with.
+is_lean = sys.argv[1] == "lean grad" and hasattr(MessagePassing, "exact")
+solver = MessagePassing(outliers=False, exact=False, clustered=False) if is_lean else None
 
-function = {"plain": solve, "jit": jax.jit(solve), "grad": jax.grad(lambda values: solve(values).sum())}[sys.argv[1]]
+def solve(values):
+    return complete(Observations.from_entries(rows, cols, values, shape), rank, solver=solver).matrix.left
+
+function = {"plain": solve, "jit": jax.jit(solve)}.get(sys.argv[1], jax.grad(lambda values: solve(values).sum()))
 jax.devices()
 for _ in range(2):
     began = time.perf_counter()
@@ -36,18 +42,18 @@ for _ in range(2):
 """
 
 
-def first_calls(checkouts):
-    def times(way, checkout):
-        command = [sys.executable, "-c", FIRST_CALL, way]
-        result = subprocess.run(command, cwd=checkout, env=ENVIRONMENT, check=True, capture_output=True)
+def first_calls(checkouts, repeats):
+    def times(path, way, checkout):
+        command, environment = [sys.executable, "-c", FIRST_CALL, way], ENVIRONMENT | PATHS[path]
+        result = subprocess.run(command, cwd=checkout, env=environment, check=True, capture_output=True)
         return [*map(float, result.stdout.split())]
 
-    table = common.Table("Call", "Checkout", "First", "This checkout's over it", "Second")
-    for way in ("plain", "jit", "grad"):
-        turns = [[times(way, checkout) for checkout in checkouts] for _ in range(REPEATS)]
+    table = common.Table("Path", "Call", "Checkout", "First", "This checkout's over it", "Second")
+    for path, way in itertools.product(PATHS, ("plain", "jit", "grad", "lean grad")):
+        turns = [[times(path, way, checkout) for checkout in checkouts] for _ in range(repeats)]
         best = [min(runs) for runs in zip(*turns, strict=True)]
         for checkout, (first, second) in zip(checkouts, best, strict=True):
-            table.row(way, checkout.name, f"{first:.2f} s", f"{best[0][0] / first:.2f}", f"{second:.3f} s")
+            table.row(path, way, checkout.name, f"{first:.2f} s", f"{best[0][0] / first:.2f}", f"{second:.3f} s")
 
 
 def demo():
@@ -69,7 +75,9 @@ def demo():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--beside", type=Path, nargs="*", default=[], help="other checkouts, with their kernels built")
-    first_calls([Path(__file__).parents[1], *parser.parse_args().beside])
+    parser.add_argument("--repeats", type=int, default=REPEATS)
+    arguments = parser.parse_args()
+    first_calls([Path(__file__).parents[1], *arguments.beside], arguments.repeats)
     demo()
 
 
