@@ -26,6 +26,7 @@ from benchmarks import common
 from benchmarks.papers.__main__ import EXPERIMENTS
 from benchmarks.papers.trials import TINY_OVERSAMPLING, TINY_RANK, TINY_SHAPE
 from benchmarks.training import alternating_least_squares
+from tests.measured import measured
 from tests.planted import planted
 from tests.problems import truth, with_holes
 
@@ -62,6 +63,13 @@ TINY = {
         },
     ),
     "kernels": ("tiny", {"REPEATS": 2, "best_time": lambda function: common.timed(function)[1]}),
+    "likelihoods": (
+        "planted cost --kinds weights",
+        {
+            "measured": lambda *_, **__: measured("weights", shape=TINY_SHAPE, seen=0.7)._replace(options={}),
+            "COST_STEPS": (1, 2),
+        },
+    ),
     "real_ranks": ("--ranks 2 --trials 1", {"planted": tiny_problem}),
     "real_ratings": ("", {"RACE_RANK": TINY_RANK, "RACE_STEPS": [4], "CMFREC_GRID": {"k": [2]}}),
     "real_scale": ("--rows 20 --file", {"COLUMNS": 6, "ProcessPoolExecutor": lambda *_, **__: ThreadPoolExecutor(1)}),
