@@ -17,7 +17,6 @@ from jaxcomp.experiments.problems.points import Point
 from jaxcomp.experiments.sweeps import batch
 from jaxcomp.experiments.sweeps.cluster import AXIS, Cluster
 from jaxcomp.experiments.sweeps.plan import Job
-from jaxcomp.native.programs.interpreter import interpreted
 from jaxcomp.solvers.base import Solver
 from jaxcomp.support.keys import as_like, as_plain
 from jaxcomp.support.threads import in_background
@@ -134,9 +133,7 @@ def _round(
         slots, order = jax.tree.map(lambda leaf: leaf[0], arguments)
         task = jax.tree.map(lambda leaf: leaf[0], order.queue)
         slots = jax.tree.map(as_like, slots, eqx.filter_eval_shape(batch.start, solver, kind, task))
-        # A batch that someone has asked for is left to XLA, which takes its members through each operation together.
-        work = interpreted(batch.work) if len(slots.ticket) == 1 else batch.work
-        slots, report = work(solver, kind, with_history, slots, order)
+        slots, report = batch.work(solver, kind, with_history, slots, order)
         return jax.tree.map(lambda leaf: as_plain(leaf)[None], (slots, report))
 
     split = PartitionSpec(AXIS)
