@@ -4,6 +4,7 @@ JAX's derivatives of the SVD and of QR are NaN at equal or zero singular values 
 which is where solvers converge to. The derivatives here are finite there, and right for the matrix itself.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import divide, epsilon
+from jaxcomp.support import checks
 from jaxcomp.support.precision import full_precision
 
 
@@ -40,6 +42,14 @@ class SVD(NamedTuple):
     def truncate(self, rank: int) -> "SVD":
         """The best approximation of that rank."""
         return SVD(self.u[..., :rank], self.s[..., :rank], self.vt[..., :rank, :])
+
+    @full_precision
+    def todense(self, *, max_bytes: float = checks.MAX_DENSE_BYTES) -> Float[Array, "rows cols"]:
+        """The full matrix. Refuses one larger than `max_bytes`, 4 GiB by default."""
+        size = math.prod(self.u.shape[:-1]) * self.vt.shape[-1] * self.u.dtype.itemsize
+        what = f"A dense {self.u.shape[-2]} × {self.vt.shape[-1]} matrix"
+        checks.fits_in_memory(what, size, "Work with the factors, or pass a larger max_bytes.", max_bytes)
+        return self.left @ self.vt
 
 
 def keep_leading(svd: SVD, count: ArrayLike) -> SVD:
