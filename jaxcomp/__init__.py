@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from jaxcomp.matrices.entries import Entries as Entries
     from jaxcomp.matrices.low_rank import LowRank as LowRank
     from jaxcomp.matrices.observations import Observations as Observations
+    from jaxcomp.minimization.minimize import minimize as minimize
     from jaxcomp.native.library import kernel_path as kernel_path
     from jaxcomp.results.solution import Solution as Solution
     from jaxcomp.results.status import ConvergenceWarning as ConvergenceWarning
@@ -77,6 +78,7 @@ _HOMES = {
     "impute": "tables.imputing",
     "kernel_path": "native.library",
     "load": "results.storage",
+    "minimize": "minimization.minimize",
     "save": "results.storage",
     "Entries": "matrices.entries",
     "LowRank": "matrices.low_rank",

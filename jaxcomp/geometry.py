@@ -68,7 +68,7 @@ class Tangent(eqx.Module):
 def project(point: SVD, matrix: Ambient) -> Tangent:
     """The orthogonal projection P_T of a sparse, factored or dense matrix on the tangent space."""
     shapes.check("It needs the shape of the point.", matrix=(matrix, (len(point.u), len(point.v))))
-    return _from_products(point, matrix @ point.v, matrix.T @ point.u)
+    return from_products(point, matrix @ point.v, matrix.T @ point.u)
 
 
 @full_precision
@@ -104,7 +104,7 @@ def transport(origin: SVD, tangent: Tangent, target: SVD) -> Tangent:
 @full_precision
 def gradient(cost: Cost, point: SVD) -> Tangent:
     """The Riemannian gradient, by automatic differentiation of the cost."""
-    return _from_products(point, *_gradient_times(cost, LowRank(point.left, point.right), point.u, point.v))
+    return from_products(point, *_gradient_times(cost, LowRank(point.left, point.right), point.u, point.v))
 
 
 @full_precision
@@ -121,7 +121,7 @@ def hessian(cost: Cost, point: SVD, tangent: Tangent) -> Tangent:
     inverse = divide(1, point.s)[None]
     left, right = _gradient_times(cost, here, tangent.left * inverse, tangent.right * inverse)
     bent = Tangent(0 * tangent.core, left - point.u @ (point.u.T @ left), right - point.v @ (point.vt @ right))
-    return _from_products(point, *flat) + bent
+    return from_products(point, *flat) + bent
 
 
 class TaylorCheck(NamedTuple):
@@ -185,7 +185,7 @@ def _check_tangent(tangent: Tangent, u: Array, v: Array) -> None:
     )
 
 
-def _from_products(point: SVD, times_v: Array, transposed_times_u: Array) -> Tangent:
+def from_products(point: SVD, times_v: Array, transposed_times_u: Array) -> Tangent:
     """The projection of the matrix Z, given Z V and Zᵀ U."""
     core = thin.inner(point.u, times_v)
     return Tangent(core, times_v - thin.times(point.u, core), transposed_times_u - thin.times(point.v, core.T))

@@ -20,6 +20,7 @@ LAYERS = {
         "files",
         "sklearn",
         "tables",
+        "minimization",
         "nn optim",
         "completion",
         "selection",

@@ -10,6 +10,10 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.trees import Tree, add_scaled, vdot
 
+# Shares of the predicted gain: a step is taken above the first, and the radius follows the other two.
+ACCEPTABLE, POOR, GOOD = 0.1, 0.25, 0.75
+LOOSEST = 0.1  # the inner tolerance, far from the minimum
+
 
 class Step(NamedTuple):
     move: Any
@@ -52,3 +56,8 @@ def truncated_cg(
     size = vdot(descent, descent)
     none = Step(jax.tree.map(jnp.zeros_like, descent), jnp.zeros_like(size), jnp.array(False))
     return jax.lax.while_loop(is_unfinished, advance, _State(none, descent, descent, size, jnp.int32(0))).step
+
+
+def next_radius(radius: Array, agreement: Array, is_at_edge: Array) -> Array:
+    """`agreement` is the share of the predicted gain that the step achieved."""
+    return radius * jnp.where(agreement >= POOR, jnp.where((agreement > GOOD) & is_at_edge, 2, 1), 0.25)

@@ -19,7 +19,7 @@ from jaxcomp.linalg import blocks
 from jaxcomp.linalg.scalars import divide, epsilon, norm
 from jaxcomp.linalg.svd import orthonormal
 from jaxcomp.linalg.trees import select
-from jaxcomp.linalg.trust_region import truncated_cg
+from jaxcomp.linalg.trust_region import ACCEPTABLE, LOOSEST, next_radius, truncated_cg
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
@@ -28,9 +28,6 @@ from jaxcomp.solvers.base import Estimate
 from jaxcomp.solvers.orientation import as_wide, is_tall
 from jaxcomp.support import checks
 
-# Shares of the predicted gain: a step is taken above the first, and the radius follows the other two.
-ACCEPTABLE, POOR, GOOD = 0.1, 0.25, 0.75
-LOOSEST = 0.1  # the inner tolerance. It falls with the gradient, which makes the convergence quadratic.
 MAX_REJECTIONS = 20  # in one step, by when the radius has shrunk by 1e-12
 
 
@@ -67,6 +64,7 @@ class RTRMC(starts.WithStart):
         """Trial steps until one is accepted."""
         wide, old = as_wide(observed), state.point
         downhill, hessian = newton_system(wide, old)
+        # It falls with the gradient, which makes the convergence quadratic.
         tolerance = jnp.clip(norm(downhill) / wide.norm(), epsilon(downhill) ** 0.5, LOOSEST)
         slack = descent.rounding(wide, old.cost)
 
@@ -75,8 +73,7 @@ class RTRMC(starts.WithStart):
             step = truncated_cg(hessian, downhill, radius, tolerance, self.max_inner_steps)
             new = _fit(wide, orthonormal(old.svd.u + divide(step.move, old.svd.s[None])))
             share = divide(old.cost - new.cost + slack, step.gain + slack)
-            wider = jnp.where((share > GOOD) & step.is_at_edge, jnp.minimum(2 * radius, state.largest_radius), radius)
-            radius = jnp.where(share >= POOR, wider, radius / 4)
+            radius = jnp.minimum(next_radius(radius, share, step.is_at_edge), state.largest_radius)
             is_accepted = share > ACCEPTABLE
             return State(select(is_accepted, new, old), radius, state.largest_radius), is_accepted, carry[2] + 1
 
