@@ -2,7 +2,9 @@
 
 import contextlib
 import decimal
+import math
 from collections.abc import Iterator
+from typing import Any
 
 import typer
 
@@ -30,6 +32,15 @@ def numbers(option: str, text: str) -> list[float]:
             )
         found += [start + index * step for index in range(count)]
     return [int(value) if value == int(value) and abs(value) < 2**53 else float(value) for value in found]
+
+
+def numbers_or_words(option: str, text: str) -> list[Any]:
+    """What begins with a letter is a word, or else True, False, None or inf."""
+    constants = {"true": True, "false": False, "none": None, "inf": math.inf}
+    lists = (
+        [constants.get(word.lower(), word)] if word[0].isalpha() else numbers(option, word) for word in words(text)
+    )
+    return [value for values in lists for value in values]
 
 
 @contextlib.contextmanager

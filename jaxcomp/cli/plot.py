@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxcomp.cli.arguments import numbers, plain_errors, words
+from jaxcomp.cli.arguments import numbers, numbers_or_words, plain_errors, words
 from jaxcomp.support import atomic
 
 if TYPE_CHECKING:
@@ -26,9 +26,16 @@ def plot(
     results: Annotated[Path, typer.Argument(help="A sweep's CSV file, finished or not.")],
     out: Annotated[Path | None, typer.Option(help="A .png, .pdf or .svg; by default a .png beside the file.")] = None,
     kind: Annotated[Kind | None, typer.Option(help="By default success, or heatmap if --y is given.")] = None,
-    x: Annotated[str | None, typer.Option(help="The setting along the horizontal axis.")] = None,
+    x: Annotated[
+        str | None, typer.Option(help="The setting along the horizontal axis; for convergence, step or seconds.")
+    ] = None,
     y: Annotated[str | None, typer.Option(help="The second setting of a heat map.")] = None,
-    value: Annotated[str, typer.Option(help="What a heat map shows: success, error or steps.")] = "success",
+    value: Annotated[
+        str,
+        typer.Option(
+            help="Of a heat map: success, error, steps, seconds or found_rank. Of convergence: residual or error."
+        ),
+    ] = "success",
     success: Annotated[
         float | None, typer.Option(help="The error that counts as recovered: 1e-4, or 2 × noise.")
     ] = None,
@@ -43,7 +50,7 @@ def plot(
         check_picture(out)
         rows = experiments.Results.read(results).where(**dict(map(_condition, where or [])))
         kind = kind or (Kind.HEATMAP if y or value != "success" else Kind.SUCCESS)
-        if kind != Kind.HEATMAP and (y or value != "success"):
+        if kind != Kind.HEATMAP and (y or (value != "success" and kind != Kind.CONVERGENCE)):
             raise ValueError(f"--y and --value belong to a heat map, but --kind is {kind}.")
         if kind == Kind.SUCCESS:
             figure = experiments.plot_success(rows, x, success=success)
@@ -52,7 +59,9 @@ def plot(
         elif kind == Kind.HEATMAP:
             figure = experiments.plot_heatmap(rows, x, y, value=value, success=success)
         else:
-            figure = experiments.plot_convergence(rows)
+            # Any other --x is the axis of the thresholds alone.
+            clock, x = (x, None) if x in ("step", "seconds") else ("step", x)
+            figure = experiments.plot_convergence(rows, clock or "step", value=value.replace("success", "residual"))
         print(summary.table(rows.columns, x, success))
         save(figure, out)
 
@@ -86,4 +95,6 @@ def _condition(text: str) -> tuple[str, Any]:
     name = name.strip().replace("-", "_")
     if not equals:
         raise ValueError(f"--where has {text!r}. Write a column and its values, as in rank=5,10.")
-    return name, numbers("where", values) if TYPES.get(name) in (int, float, bool) else words(values)
+    if name in TYPES and name != "solver_rank":
+        return name, numbers("where", values) if TYPES[name] in (int, float, bool) else words(values)
+    return name, numbers_or_words("where", values)

@@ -1,13 +1,14 @@
 """`jaxcomp sweep`."""
 
 import os
+import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
-from jaxcomp.cli.arguments import numbers, plain_errors, words
+from jaxcomp.cli.arguments import numbers, numbers_or_words, plain_errors, words
 
 PROBLEMS, SOLVERS = "Problems (values between commas, or first:last:step)", "Solvers"
 RECORD, MACHINES = "Record", "Machines"
@@ -24,7 +25,7 @@ def _numbers(text: str) -> Any:
 
 def sweep(
     shape: Annotated[tuple[str, str], _option(PROBLEMS, "Lists pair up: 100,200 100,200.", "ROWS COLS")],
-    rank: Annotated[str, _numbers("The rank, which the solvers are given.")],
+    rank: Annotated[str, _numbers("The rank of the matrix.")],
     oversampling: Annotated[str | None, _numbers("Entries per degree of freedom.")] = None,
     fraction: Annotated[str | None, _numbers("The share of entries observed, in place of --oversampling.")] = None,
     condition: Annotated[str | None, _numbers("The condition number; 1 by default.")] = None,
@@ -35,9 +36,15 @@ def sweep(
     decay: Annotated[str | None, _numbers("Of power-law factors; 0.5 by default.")] = None,
     left_density: Annotated[str | None, _numbers("Of sparse factors; 0.3 by default.")] = None,
     right_density: Annotated[str | None, _numbers("Of sparse factors; 0.5 by default.")] = None,
-    pattern: Annotated[str | None, _numbers("covering (default), uniform, banded, near-pairs or structured.")] = None,
+    pattern: Annotated[
+        str | None, _numbers("covering (default), uniform, banded, near-pairs, structured, or a boolean mask.npy.")
+    ] = None,
     zero_rate: Annotated[str | None, _numbers("The share of zeros that the structured pattern observes.")] = None,
     nonzero_rate: Annotated[str | None, _numbers("The share of the other entries that it observes.")] = None,
+    problem: Annotated[
+        str | None, _option(PROBLEMS, "Your own, as module.function:setting=LIST:setting=LIST.", "FUNCTION")
+    ] = None,
+    solver_rank: Annotated[str | None, _option(SOLVERS, "The rank that they are given, or learn.", "LIST")] = None,
     solver: Annotated[
         str, _option(SOLVERS, "Each as name, name:option=value, label=name, or module.Class for your own.", "LIST")
     ] = "message-passing",
@@ -50,7 +57,8 @@ def sweep(
     plot: Annotated[Path | None, _option(RECORD, "Also draw the success rates into this picture.")] = None,
     success: Annotated[float | None, _option(RECORD, "The error that counts as recovered: 1e-4, or 2 × noise.")] = None,
     determined: Annotated[bool, _option(RECORD, "Record whether each pattern determines the matrix.")] = False,
-    history: Annotated[bool, _option(RECORD, "Record the residual after each step.")] = False,
+    history: Annotated[bool, _option(RECORD, "Record the residual and the error after each step.")] = False,
+    timed: Annotated[bool, _option(RECORD, "Record each trial's seconds, and run one at a time.")] = False,
     progress: Annotated[bool, _option(RECORD, "Show progress on standard error.")] = True,
     memory: Annotated[float | None, _option(MACHINES, "For each device; half of it by default.", "GIB")] = None,
     batch_size: Annotated[int | None, _option(MACHINES, "Trials that a device steps at once.")] = None,
@@ -85,17 +93,23 @@ def sweep(
     }
     with plain_errors():
         settings: dict[str, Any] = {name: numbers(name, text) for name, text in numeric.items() if text is not None}
-        named = {"spectrum": spectrum, "factors": factors, "pattern": pattern}
+        named = {"spectrum": spectrum, "factors": factors}
         settings |= {name: words(text) for name, text in named.items() if text is not None}
         if spectrum and not spectrum.strip()[:1].isalpha():
             settings["spectrum"] = numbers("spectrum", spectrum)
+        if pattern is not None:
+            settings["pattern"] = [_mask(word) if word.endswith(".npy") else word for word in words(pattern)]
+        if solver_rank is not None:
+            settings["solver_rank"] = numbers_or_words("solver_rank", solver_rank)
         if success is not None:
             checks.in_range("success", success, low=1e-300)
         if plot is not None:
             check_picture(plot)
-        if any("." in name.partition(":")[0] for name in words(solver)):
-            sys.path.append(os.getcwd())  # as under `python -m`, for a solver in a file next to the user
+        if problem or any("." in name.partition(":")[0] for name in words(solver)):
+            sys.path.append(os.getcwd())  # as under `python -m`, for code in a file next to the user
         _join(distributed, coordinator, processes, process_id)
+        if problem is not None:
+            settings = _with_own_problem(problem, settings)
         try:
             results = experiments.sweep(
                 _shapes(*shape),
@@ -107,6 +121,7 @@ def sweep(
                 tolerance=tolerance,
                 determined=determined,
                 history=history,
+                timed=timed,
                 precision=precision,
                 memory=None if memory is None else memory * 2**30,
                 batch_size=batch_size,
@@ -121,6 +136,29 @@ def sweep(
             print(summary.table(results.columns, None, success))
             if plot is not None:
                 save(experiments.plot_success(results, success=success), plot)
+
+
+def _with_own_problem(text: str, settings: dict[str, Any]) -> dict[str, Any]:
+    """A range has colons too, so only a colon before a letter begins a setting."""
+    from jaxcomp.experiments.sweeps.solver_labels import imported
+
+    path, *items = re.split(r":(?=\s*[^\W\d])", text.strip())
+    settings = settings | {"problem": imported(path, "problem", "module.function")}
+    for item in items:
+        name, equals, values = item.partition("=")
+        if not equals or (name := name.strip().replace("-", "_")) in settings:
+            raise ValueError(f"--problem has {item!r}. Give each setting once, as in {path}:width=1,2,4.")
+        settings[name] = numbers_or_words("problem", values)
+    return settings
+
+
+def _mask(path: str) -> Any:
+    import numpy as np
+
+    try:
+        return np.load(path)
+    except (ValueError, EOFError):
+        raise ValueError(f"{path} is not a plain NumPy array. Write the mask with numpy.save.") from None
 
 
 def _shapes(rows_text: str, cols_text: str) -> list[Any]:

@@ -7,8 +7,8 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from jaxcomp.experiments.problems.generator import Problem as Problem
     from jaxcomp.experiments.problems.generator import random_problem as random_problem
+    from jaxcomp.experiments.problems.problem import Problem as Problem
     from jaxcomp.experiments.report.plots import plot_convergence as plot_convergence
     from jaxcomp.experiments.report.plots import plot_error as plot_error
     from jaxcomp.experiments.report.plots import plot_heatmap as plot_heatmap
@@ -20,7 +20,7 @@ _HOMES = {
     "sweep": "sweeps.sweep",
     "Results": "report.results",
     "random_problem": "problems.generator",
-    "Problem": "problems.generator",
+    "Problem": "problems.problem",
     "plot_success": "report.plots",
     "plot_error": "report.plots",
     "plot_heatmap": "report.plots",

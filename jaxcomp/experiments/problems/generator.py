@@ -2,48 +2,23 @@
 
 import dataclasses
 import hashlib
+import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxcomp.experiments.problems import factors, sampling
+from jaxcomp.experiments.problems import factors, own, sampling
 from jaxcomp.experiments.problems.grid import grid
 from jaxcomp.experiments.problems.near_pairs import near_pairs
-from jaxcomp.experiments.problems.points import Point
+from jaxcomp.experiments.problems.points import SETTINGS, Point
+from jaxcomp.experiments.problems.problem import Problem as Problem  # released pickles look for it here
 from jaxcomp.linalg import scalars
-from jaxcomp.matrices.low_rank import Factored, LowRank
-from jaxcomp.matrices.observations import Observations, of_distinct_entries
+from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.support.precision import full_precision
-
-
-class Problem(eqx.Module):
-    """Some entries of a random matrix. Under `vmap` every field gains a batch axis.
-
-    Attributes:
-        rows, cols, values: The list of entries, noise and outliers included.
-        mask: False for items of the list that are not observed, as under the structured pattern.
-        truth: The matrix without either. Its entries have a root mean square of 1.
-        key: The key that a sweep gives the solver: pass it to `complete` to repeat the trial.
-    """
-
-    rows: Int[Array, " entries"]
-    cols: Int[Array, " entries"]
-    values: Float[Array, " entries"]
-    mask: Bool[Array, " entries"]
-    truth: LowRank
-    key: PRNGKeyArray
-
-    @property
-    def observed(self) -> Observations:
-        return of_distinct_entries(self.rows, self.cols, self.values, self.mask, self.truth.shape)
-
-    def error(self, matrix: Factored) -> Float[Array, ""]:
-        """The relative Frobenius error of a `LowRank` over the whole matrix, from the factors."""
-        return relative_error(matrix, self.truth)
 
 
 def random_problem(key: PRNGKeyArray, shape: tuple[int, int], rank: int, **settings: Any) -> Problem:
@@ -52,6 +27,9 @@ def random_problem(key: PRNGKeyArray, shape: tuple[int, int], rank: int, **setti
     The settings are those of `sweep`, with one value each: `oversampling=2, condition=10` and so on.
     """
     points = grid(shape=shape, rank=rank, **settings)
+    for point in points:
+        if point.obstacle:
+            raise ValueError(point.obstacle)
     if len(points) > 1:
         raise ValueError(
             "random_problem takes one value for each setting. For several, call it in a loop or use sweep."
@@ -67,10 +45,29 @@ class Kind(NamedTuple):
     factors: str
     pattern: str
     capacity: int  # the longest list of entries
+    solver_rank: float | None = None
+    sources: tuple[Any, ...] = ()  # the given design, or the calls of the caller's function
 
     @classmethod
     def of(cls, point: Point) -> "Kind":
-        return cls(point.shape, point.rank, point.factors, point.pattern, point.count)
+        sources = () if point.source is None else (point.source,)
+        return cls(point.shape, point.rank, point.factors, point.pattern, point.count, point.solver_rank, sources)
+
+    @property
+    def is_own(self) -> bool:
+        return not self.pattern
+
+    @property
+    def learns_rank(self) -> bool:
+        return self.solver_rank == math.inf
+
+    @property
+    def first_rank(self) -> int:
+        """What the solver is given. Where it learns the rank, the true one stands in, to estimate the memory."""
+        return self.rank if self.solver_rank is None or self.learns_rank else int(self.solver_rank)
+
+    def numbers(self, point: Point) -> "Numbers | own.Settings":
+        return own.Settings.of(self.sources, point) if self.is_own else Numbers.of(point)
 
 
 class Numbers(NamedTuple):
@@ -102,9 +99,11 @@ class Numbers(NamedTuple):
 
 @eqx.filter_jit
 @full_precision
-def draw(kind: Kind, numbers: Numbers, key: PRNGKeyArray) -> Problem:
+def draw(kind: Kind, numbers: Numbers | own.Settings, key: PRNGKeyArray) -> Problem:
     # Only the partitionable generator gives a longer list the same first numbers as a shorter one.
     with jax.threefry_partitionable(True):
+        if isinstance(numbers, own.Settings):
+            return own.draw(kind.sources, kind.shape, kind.rank, numbers, key)
         factor_key, pattern_key, noise_key, solver_key, outlier_key = jax.random.split(key, 5)
         truth = _matrix(kind, numbers, factor_key)
         rows, cols, kept = _positions(kind, numbers, truth, pattern_key)
@@ -122,16 +121,18 @@ def draw(kind: Kind, numbers: Numbers, key: PRNGKeyArray) -> Problem:
     return Problem(rows, cols, jnp.where(kept, exact + errors, 0), kept, truth, solver_key)
 
 
-def relative_error(matrix: Factored, truth: LowRank) -> Float[Array, ""]:
-    """Sparse factors can multiply to zero, and then the error is absolute."""
-    size = truth.norm()
-    return (truth - matrix).norm() / jnp.where(size > 0, size, 1)
+def draw_trial(point: Point, seed: int, trial: int, kind: Kind | None = None) -> Problem:
+    """Points of one `kind` share the compilation."""
+    kind = kind or Kind.of(point)
+    return draw(kind, kind.numbers(point), as_key(trial_bits(point_seed(seed, point), trial)))
 
 
 def point_seed(seed: int, point: Point) -> bytes:
     """Settings without effect are left out, so that a release which adds one draws the same problems."""
-    values = ((field, getattr(point, field.name)) for field in dataclasses.fields(point))
+    fields = (field for field in dataclasses.fields(point) if field.name in ("rows", "cols", *SETTINGS))
+    values = ((field, getattr(point, field.name)) for field in fields)
     settings = sorted((field.name, value) for field, value in values if value not in (None, field.default))
+    settings += point.own
     return repr((seed, settings)).encode()
 
 
@@ -157,6 +158,9 @@ def _matrix(kind: Kind, numbers: Numbers, key: PRNGKeyArray) -> LowRank:
 
 
 def _positions(kind: Kind, numbers: Numbers, truth: LowRank, key: PRNGKeyArray) -> sampling.Positions:
+    for design in kind.sources:
+        # Without the barrier XLA would lay out the constant pattern while it compiles, and far more slowly.
+        return jax.lax.optimization_barrier(sampling.Positions(design.rows, design.cols, design.rows >= 0))
     if kind.pattern == "structured":
         return sampling.structured(key, truth.todense() == 0, numbers.rates)
     if kind.pattern == "covering":

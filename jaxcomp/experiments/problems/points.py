@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxcomp.experiments.problems.designs import Design
 from jaxcomp.experiments.problems.spectra import SPECTRA
 from jaxcomp.support import checks
 
@@ -20,11 +21,12 @@ AMOUNTS, RATES = ("oversampling", "fraction"), ("zero_rate", "nonzero_rate")
 PATTERNS = {"covering": AMOUNTS, "uniform": AMOUNTS, "banded": AMOUNTS, "near-pairs": AMOUNTS, "structured": RATES}
 
 MAX_ENTRIES = 2**31 - 1  # places in a list are int32
+WORDS = ("spectrum", "factors", "pattern")  # the other settings are numbers
 
 
 @dataclasses.dataclass(frozen=True)
 class Point:
-    """Settings that do not apply are None. Build it with `make_point`.
+    """Settings that do not apply are None. Build it with `make_point` or `own_point`.
 
     A setting that a release adds has a default, at which it changes nothing: not even the seed.
     """
@@ -45,14 +47,29 @@ class Point:
     zero_rate: float | None
     nonzero_rate: float | None
     outliers: float = 0.0
+    solver_rank: float | None = None  # infinite if the solver learns it
+    problem: str = ""  # the name of the caller's function, whose settings are all in `own`
+    own: tuple[tuple[str, Any], ...] = ()
+    source: Any = dataclasses.field(default=None, compare=False, repr=False)  # a `Design`, or that function's `Call`
+    obstacle: str | None = dataclasses.field(default=None, compare=False)  # why there can be no such trial
 
     @classmethod
-    def of_row(cls, columns: dict[str, np.ndarray], row: int) -> "Point":
-        """From the columns of a sweep's file, where NaN stands for None."""
-        cells = {
-            field.name: columns[field.name].item(row) for field in dataclasses.fields(cls) if field.name in columns
-        }
-        return cls(**{name: cell if cell == cell else None for name, cell in cells.items()})  # type: ignore[arg-type]
+    def of_row(cls, columns: dict[str, np.ndarray], row: int, own: Sequence[str]) -> "Point":
+        """From the columns of a sweep's file, where NaN stands for None. `own` names the columns that it adds."""
+        cells = {name: columns[name].item(row) for name in _FIELDS if name in columns and name not in own}
+        point = cls(**{name: cell if cell == cell else None for name, cell in cells.items()})  # type: ignore[arg-type]
+        if not point.problem:
+            return point
+        settings = {name: getattr(point, name) for name in SETTINGS[2:] if getattr(point, name) != ""}
+        settings |= {name: columns[name].item(row) for name in own}
+        settings = {name: parse_setting(str(value)) for name, value in settings.items()}
+        found = own_point(point.shape, point.rank, point.problem, settings)
+        return dataclasses.replace(found, solver_rank=point.solver_rank)
+
+    @property
+    def cells(self) -> dict[str, Any]:
+        """Its part of a row of the file."""
+        return vars(self) | {name: str(value) for name, value in self.own}
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -65,6 +82,8 @@ class Point:
     @property
     def count(self) -> int:
         """The length of the list of entries."""
+        if self.problem:
+            return self.source.length
         if self.fraction is not None:
             return round(self.fraction * self.rows * self.cols)
         if self.oversampling is not None:
@@ -78,7 +97,40 @@ class Point:
         return np.array(self.spectrum.split(), float)
 
 
-SETTINGS = ("shape", *(field.name for field in dataclasses.fields(Point)[2:]))
+_FIELDS = [field.name for field in dataclasses.fields(Point)]
+SETTINGS = ("shape", *_FIELDS[_FIELDS.index("rank") : _FIELDS.index("solver_rank")])
+
+
+def parse_setting(text: str) -> Any:
+    """The value of one of the caller's own settings. A whole number is an `int`, if int32 can hold it."""
+    try:
+        number = float(text)
+    except ValueError:
+        return {"True": True, "False": False, "None": None}.get(text, text)
+    if math.isnan(number):
+        return text
+    number = number if number.is_integer() else _tidy(number)
+    return int(number) if number.is_integer() and abs(number) <= MAX_ENTRIES else number
+
+
+def own_point(shape: Any, rank: Any, problem: str, settings: dict[str, Any]) -> Point:
+    """A setting that has a column already leaves it empty if it is None."""
+    (rows, cols), rank = checks.matrix_shape(shape), checks.whole_number("rank", rank)
+    own = sorted(item for item in settings.items() if item[1] is not None or item[0] not in SETTINGS)
+    blank: dict[str, Any] = {name: "" if name in WORDS else None for name in SETTINGS[2:]}
+    obstacle = _too_high("rank", rank, (rows, cols))
+    return Point(rows, cols, rank, **blank, problem=problem, own=tuple(own), obstacle=obstacle)
+
+
+def with_solver_rank(point: Point, rank: Any) -> Point:
+    if rank is None:
+        return point
+    if isinstance(rank, str):
+        if rank != "learn":
+            raise ValueError(f'solver_rank must be a whole number or "learn", but it is {rank!r}.')
+        return dataclasses.replace(point, solver_rank=math.inf)
+    obstacle = point.obstacle or _too_high("solver_rank", checks.whole_number("solver_rank", rank), point.shape)
+    return dataclasses.replace(point, solver_rank=float(rank), obstacle=obstacle)
 
 
 def with_choices(settings: dict[str, Any]) -> dict[str, Any]:
@@ -89,7 +141,8 @@ def with_choices(settings: dict[str, Any]) -> dict[str, Any]:
     chosen = {"spectrum": "geometric", "factors": factors, "pattern": "structured" if is_structured else "covering"}
     chosen |= settings
     checks.one_of("factors", chosen["factors"], *FACTORS)
-    checks.one_of("pattern", chosen["pattern"], *PATTERNS)
+    if not isinstance(chosen["pattern"], Design):
+        checks.one_of("pattern", chosen["pattern"], *PATTERNS)
     if isinstance(chosen["spectrum"], str):
         checks.one_of("spectrum", chosen["spectrum"], *SPECTRA)
     return chosen
@@ -100,7 +153,7 @@ def applicable(settings: dict[str, Any]) -> set[str]:
     names = {"shape", "rank", "noise", "outliers", "spectrum", "factors", "pattern"}
     if isinstance(settings["spectrum"], str) and settings["spectrum"] != "flat":
         names.add("condition")
-    return names | {*FACTORS[settings["factors"]], *PATTERNS[settings["pattern"]]}
+    return names | {*FACTORS[settings["factors"]], *PATTERNS.get(settings["pattern"], ())}
 
 
 def make_point(settings: dict[str, Any]) -> Point:
@@ -109,10 +162,11 @@ def make_point(settings: dict[str, Any]) -> Point:
     given |= {name: settings[name] for name in applicable(settings) & settings.keys()}
     rows, cols = checks.matrix_shape(settings["shape"])
     rank = checks.whole_number("rank", settings["rank"])
-    if rank > min(rows, cols):
-        raise ValueError(
-            f"rank is {rank}, but a {rows} × {cols} matrix has rank at most {min(rows, cols)}. Lower the rank."
-        )
+    design = settings["pattern"] if isinstance(settings["pattern"], Design) else None
+    if design is not None:
+        if design.shape != (rows, cols):
+            raise ValueError(f"The pattern has shape {design.shape}, but the matrix {(rows, cols)}. They must match.")
+        given["fraction"] = len(design.rows) / (rows * cols)
 
     def number(name: str, low: float = 0, high: float = math.inf) -> Any:
         if name not in given:
@@ -136,17 +190,25 @@ def make_point(settings: dict[str, Any]) -> Point:
         decay=number("decay"),
         left_density=number("left_density", 1e-6, 1),
         right_density=number("right_density", 1e-6, 1),
-        pattern=settings["pattern"],
+        pattern=settings["pattern"] if design is None else design.name,
         zero_rate=number("zero_rate", high=1),
         nonzero_rate=number("nonzero_rate", high=1),
         outliers=number("outliers", high=1),
+        source=design,
     )
-    _check_rates(point) if point.pattern == "structured" else _check_amount(point)
-    if point.count > MAX_ENTRIES:
+    obstacle = _obstacle_of_rates(point) if point.pattern == "structured" else _obstacle_of_amount(point)
+    if too_high := _too_high("rank", rank, point.shape):
+        return dataclasses.replace(point, obstacle=too_high)
+    if obstacle is None and point.count > MAX_ENTRIES:
         raise ValueError(f"A {rows} × {cols} problem would list {point.count:,} entries, above {MAX_ENTRIES:,}.")
-    if point.fraction is None:
-        return point
-    return dataclasses.replace(point, oversampling=float(f"{point.count / point.degrees_of_freedom:.6g}"))
+    derived = point.oversampling if point.fraction is None else float(f"{point.count / point.degrees_of_freedom:.6g}")
+    return dataclasses.replace(point, oversampling=derived, obstacle=obstacle)
+
+
+def _too_high(name: str, rank: int, shape: tuple[int, int]) -> str | None:
+    if rank <= min(shape):
+        return None
+    return f"{name} is {rank}, but a {shape[0]} × {shape[1]} matrix has rank at most {min(shape)}. Lower the {name}."
 
 
 def _tidy(value: Any) -> float:
@@ -163,7 +225,7 @@ def _given_spectrum(values: Sequence[float], rank: int) -> tuple[str, float]:
     return " ".join(f"{value:.12g}" for value in falling), _tidy(falling[0] / falling[-1])
 
 
-def _check_rates(point: Point) -> None:
+def _obstacle_of_rates(point: Point) -> str | None:
     if point.factors != "sparse":
         raise ValueError(
             f"The structured pattern samples zeros at their own rate, but {point.factors} factors give no zeros. "
@@ -172,10 +234,11 @@ def _check_rates(point: Point) -> None:
     if point.zero_rate is None or point.nonzero_rate is None:
         raise ValueError("The structured pattern needs both zero_rate and nonzero_rate, each from 0 to 1.")
     if point.zero_rate == point.nonzero_rate == 0:
-        raise ValueError("With zero_rate and nonzero_rate both 0 no entry is observed. Raise one of them.")
+        return "With zero_rate and nonzero_rate both 0 no entry is observed. Raise one of them."
+    return None
 
 
-def _check_amount(point: Point) -> None:
+def _obstacle_of_amount(point: Point) -> str | None:
     if (point.oversampling is None) == (point.fraction is None):
         raise ValueError(
             "Give either oversampling, the entries per degree of freedom, or fraction, the share of all entries."
@@ -187,12 +250,13 @@ def _check_amount(point: Point) -> None:
         f"of rank {point.rank}"
     )
     if point.count > cells:
-        raise ValueError(f"{cause}, which has only {cells:,}. Use at most {math.floor(1e4 * cells / unit) / 1e4:g}.")
+        return f"{cause}, which has only {cells:,}. Use at most {math.floor(1e4 * cells / unit) / 1e4:g}."
     if point.count < 1:
-        raise ValueError(f"{cause}. Raise the {name}.")
+        return f"{cause}. Raise the {name}."
     least = point.rank * max(point.shape)
     if point.pattern == "covering" and point.count < least:
-        raise ValueError(
+        return (
             f"{cause}, and it takes {least:,} to give every line {point.rank}. Use at least "
             f"{math.ceil(1e6 * least / unit) / 1e6:g}, or the uniform pattern."
         )
+    return None

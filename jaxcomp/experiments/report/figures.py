@@ -2,6 +2,7 @@
 
 import itertools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -11,8 +12,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.transforms import Bbox
 
-from jaxcomp.experiments.report import groups
+from jaxcomp.experiments.report import file_format, groups
 from jaxcomp.experiments.report.groups import Columns
+
+Target = Axes | Sequence[Axes] | np.ndarray | None
 
 # Okabe and Ito's palette without its yellow, which is faint on white. Markers and dashes tell curves apart
 # without colour, and their cycles have other lengths than the palette, so that no two of many solvers look alike.
@@ -37,20 +40,26 @@ LABELS = {
     "outliers": "Share of outliers",
     "decay": "Power-law decay α",
     "cols": "Columns",
+    "solver_rank": "Rank given to the solver",
 }
 
 
-def new_panels(titles: list[str], ax: Axes | None, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
-    """One panel of `size` inches for each title, or the caller's axes for a single one."""
-    if len(titles) > (MAX_PANELS if ax is None else 1):
+def new_panels(titles: list[str], ax: Target, size: tuple[float, float]) -> tuple[Figure, list[Axes]]:
+    """One panel of `size` inches for each title, or the first of the caller's axes, row by row."""
+    given = [] if ax is None else list(np.ravel(np.array(ax, object)))
+    if ax is not None and not (given and all(isinstance(each, Axes) for each in given)):
+        raise TypeError(f"ax must be Matplotlib axes, or an array of them as from plt.subplots, but it is {ax!r}.")
+    if len(titles) > (len(given) or MAX_PANELS):
         raise ValueError(
-            f"This plot has {len(titles)} panels ({'; '.join(titles[:3])} and so on), too many for one "
-            f"{'figure' if ax is None else 'ax'}. Choose rows with results.where(...), or with --where."
+            f"This plot has {len(titles)} panels ({'; '.join(titles[:3])} and so on), too many for "
+            f"{f'the {len(given)} in ax' if given else 'one figure'}. Choose rows with results.where(...), or with "
+            "--where."
         )
-    if ax is not None:
-        figure = ax.get_figure()
-        assert figure is not None
-        return figure.figure, [ax]  # type: ignore[return-value]
+    if given:
+        for panel, title in zip(given, titles, strict=False):
+            if not panel.get_title():
+                panel.set_title(literal(title), fontsize="medium")
+        return given[0].get_figure().figure, given[: len(titles)]
     across = 2 if len(titles) == 4 else min(len(titles), MAX_COLUMNS)
     down = math.ceil(len(titles) / across)
     figure, grid = plt.subplots(
@@ -59,27 +68,34 @@ def new_panels(titles: list[str], ax: Axes | None, size: tuple[float, float]) ->
     for spare in grid.flat[len(titles) :]:
         spare.remove()
     for panel, title in zip(grid.flat, titles, strict=False):
-        panel.set_title(literal(title), fontsize="medium")
+        panel.set_title(literal(title), fontsize="medium", wrap=True)
     return figure, list(grid.flat[: len(titles)])
 
 
 def caption(table: Columns) -> str:
-    """The main settings that all rows share."""
+    """The main settings that all rows share, and the number of trials."""
 
     def shared(name: str) -> Any:
-        return table[name].item(0) if name in table and len(np.unique(table[name])) == 1 else None
+        value = table[name].item(0) if name in table and len(np.unique(table[name])) == 1 else None
+        return value if value == value else None
 
-    rows, cols, rank, condition, noise, outliers = map(
-        shared, ("rows", "cols", "rank", "condition", "noise", "outliers")
-    )
+    rows, cols, condition, pattern = map(shared, ("rows", "cols", "condition", "pattern"))
+    names = "rank", "solver_rank", "noise", "outliers", *file_format.own_settings(table)
+    points = [np.unique(table[name], return_inverse=True)[1] for name in ("solver", *file_format.settings(table))]
+    trials = np.unique(points, axis=1, return_counts=True)[1]
     parts = [
         rows and cols and f"{rows} × {cols}",
-        rank and f"rank {rank}",
+        groups.describe({name: shared(name) for name in names if shared(name)}),
         condition and condition > 1 and f"κ = {condition:g}",
-        noise and f"noise {noise:g}",
-        outliers and f"outliers {outliers:g}",
+        shared("problem"),
+        pattern and f"{pattern} pattern",
+        f"{trials.min()}{f' to {trials.max()}' * (len(set(trials)) > 1)} trial{'s' * (int(trials.max()) > 1)}",
     ]
     return ", ".join(part for part in parts if part)
+
+
+def set_caption(figure: Figure, text: str) -> None:
+    figure.suptitle(literal(text), fontsize="medium", wrap=True)
 
 
 def style(labels: list[str], label: str) -> dict[str, Any]:
@@ -95,7 +111,7 @@ def style(labels: list[str], label: str) -> dict[str, Any]:
 
 
 def label_of(name: str) -> str:
-    return LABELS.get(name, name.replace("_", " ").capitalize())
+    return LABELS.get(name, name[0].upper() + name[1:].replace("_", " "))
 
 
 def set_x(ax: Axes, name: str, values: np.ndarray) -> None:
@@ -104,7 +120,7 @@ def set_x(ax: Axes, name: str, values: np.ndarray) -> None:
         ax.set_xscale("log")
     elif name in ("condition", "noise") and values.max() > 0:
         ax.set_xscale("symlog", linthresh=values[values > 0].min())
-    elif values.dtype.kind == "i":
+    elif (values % 1 == 0).all():
         ax.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
 
 

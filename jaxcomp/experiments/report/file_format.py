@@ -9,7 +9,7 @@ import codecs
 import csv
 import io
 import itertools
-from collections.abc import Iterator
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -33,26 +33,51 @@ POINT = {
     "zero_rate": float,
     "nonzero_rate": float,
     "outliers": float,
+    "solver_rank": float,
+    "problem": str,  # the columns of its settings follow it
 }
-# The settings that the first files lack, in the order in which they came, with the value that those files' rows have.
-ADDED = {"outliers": 0.0}
 OUTCOME = {"trial": int, "entries": int, "error": float, "residual": float, "steps": int, "status": str}
-OPTIONAL = {"determined": bool, "history": list}
+OUTCOME["found_rank"] = float
+OPTIONAL = {"checksum": float, "determined": bool, "seconds": float}
+OPTIONAL |= {"history": list, "error_history": list, "time_history": list}
+# The columns that the first files lack, in the order in which they came, with the value that those files' rows have.
+ADDED = {"outliers": 0.0, "solver_rank": None, "found_rank": None, "error_history": None}
+IMPOSSIBLE = "impossible"  # the status of the trials at a point where there can be none
 # `format` is last, and short: a row that has it is whole.
 RECORD = {"seed": int, "precision": str, "options": str, "versions": str, "format": int}
 TYPES = {"solver": str} | POINT | OUTCOME | OPTIONAL | RECORD
 REQUIRED = ("solver", "rows", "cols", "rank", "condition", "oversampling", "noise", "trial", "error", "steps", "status")
 
-_DTYPES = {int: np.int64, float: np.float64, bool: np.float64, str: object, list: object}
+_DTYPES = {int: np.int64, float: np.float64, bool: np.float64, str: object, list: object, object: object}
 _TRUTHS = {"true": 1.0, "1": 1.0, "1.0": 1.0, "false": 0.0, "0": 0.0, "0.0": 0.0}
 _MISSING = ("", "na", "n/a", "nan", "null", "none")
 _CACHED_CELLS = 4096  # settings repeat from row to row, and are parsed and held once
 _MAX_CELL = 2**31 - 1  # a history can be longer than the csv module's own limit
 
 
-def header(determined: bool, history: bool) -> list[str]:
-    wanted = {"determined": determined, "history": history}
-    return [name for name in TYPES if wanted.get(name, True)]
+def header(determined: bool, history: bool, timed: bool = False, own: Sequence[str] | None = None) -> list[str]:
+    """`own` names the settings of the caller's function, if that makes the problems."""
+    wanted = {"determined": determined, "seconds": timed, "history": history, "error_history": history}
+    wanted |= {"time_history": history and timed, "problem": own is not None, "checksum": own is not None}
+    names = [name for name in TYPES if wanted.get(name, True)]
+    place = names.index("trial")
+    return [*names[:place], *(name for name in own or () if name not in POINT), *names[place:]]
+
+
+def own_settings(names: Iterable[str]) -> list[str]:
+    return [name for name in names if name not in TYPES]
+
+
+def settings(names: Collection[str]) -> list[str]:
+    return [name for name in POINT if name in names] + own_settings(names)
+
+
+def as_numbers(column: np.ndarray) -> np.ndarray:
+    """The column of an own setting holds text only if some of its values are no numbers."""
+    try:
+        return column.astype(float)
+    except ValueError:
+        return column
 
 
 def former_headers(header: list[str]) -> list[list[str]]:
@@ -75,7 +100,9 @@ def _cell(value: Any) -> str:
 def decode(data: bytes, name: str) -> dict[str, np.ndarray]:
     """The known columns, also of a file that a spreadsheet or pandas has saved again. A torn last line is skipped."""
     names, delimiter, lines = _table(data, name)
-    places = {column: names.index(column) for column in TYPES if column in names}
+    own = own_settings(names[names.index("problem") : names.index("trial")]) if "problem" in names else []
+    types = {"solver": str} | POINT | dict.fromkeys(own, object) | TYPES
+    places = {column: names.index(column) for column in types if column in names}
     values: dict[str, list[Any]] = {column: [] for column in places}
     caches: dict[str, dict[str, Any]] = {column: {} for column in places}
     needed = max(places.values()) + 1
@@ -92,7 +119,7 @@ def decode(data: bytes, name: str) -> dict[str, np.ndarray]:
         for column, place in places.items():
             cache, cell = caches[column], cells[place]
             try:
-                value = cache[cell] if cell in cache else _parse(cell, TYPES[column], delimiter)
+                value = cache[cell] if cell in cache else _parse(cell, types[column], delimiter)
             except (ValueError, KeyError, OverflowError):
                 raise ValueError(
                     f"Line {number} of {name} has {cell[:40]!r} for {column}, which must be "
@@ -103,8 +130,10 @@ def decode(data: bytes, name: str) -> dict[str, np.ndarray]:
             values[column].append(value)
     if (newest := max(values.get("format", ()), default=FORMAT)) > FORMAT:
         raise ValueError(f"{name} has format version {newest}, and this release reads up to {FORMAT}. Upgrade jaxcomp.")
-    values = {column: [value] * len(values["trial"]) for column, value in ADDED.items()} | values
-    return {column: np.fromiter(values.pop(column), _DTYPES[TYPES[column]]) for column in TYPES if column in values}
+    former = {column: [value] * len(values["trial"]) for column, value in ADDED.items() if column not in OPTIONAL}
+    values = former | values
+    table = {column: np.fromiter(values.pop(column), _DTYPES[types[column]]) for column in types if column in values}
+    return table | {column: as_numbers(table[column]) for column in own}
 
 
 def _table(data: bytes, name: str) -> tuple[list[str], str, Iterator[tuple[int, list[str]]]]:
@@ -133,6 +162,7 @@ def _table(data: bytes, name: str) -> tuple[list[str], str, Iterator[tuple[int, 
             if not closest:
                 rows = ((number, split(line, delimiter)) for number, line in lines)
                 first = split(line, delimiter)
+                names = [known if known in TYPES else cell for known, cell in zip(names, first, strict=True)]
                 return names, delimiter, ((number, cells) for number, cells in rows if any(cells) and cells != first)
     missing = ", ".join(column for column in REQUIRED if column in closest)
     raise ValueError(f"{name} is not a sweep's file: it has no column {missing}. Make one with `jaxcomp sweep --out`.")
@@ -143,6 +173,8 @@ def _parse(cell: str, kind: type, delimiter: str) -> Any:
         return cell
     if delimiter != ",":
         cell = cell.replace(",", ".")  # spreadsheets that write decimal commas do not split at commas
+    if kind is object:  # one of the caller's own settings
+        return cell
     if kind is list:
         return np.array(cell.split(), float)
     if kind is int:

@@ -1,8 +1,9 @@
 """The rows of a sweep, and the groups that tables and plots are made from."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from jaxcomp.experiments.report import file_format, summary
 from jaxcomp.experiments.report.groups import Columns, subset
 
 if TYPE_CHECKING:
-    from jaxcomp.experiments.problems.generator import Problem
+    from jaxcomp.experiments.problems.problem import Problem
 
 
 class Results:
@@ -22,8 +23,17 @@ class Results:
             empty cell, and `determined` is 1, 0 or NaN. `results["error"]` is short for one of them.
     """
 
+    _order: Mapping[str, list[Any]] = MappingProxyType({})  # of the values of some columns, for figures
+    _given: Mapping[str, Any] = MappingProxyType({})  # the sweep's function or designs, by their names in the file
+
     def __init__(self, columns: Columns):
         self.columns = _sorted(columns)
+        names = (name for name in ("solver", *file_format.settings(columns)) if columns[name].dtype == object)
+        self._order = {name: list(dict.fromkeys(columns[name])) for name in names}
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A function may not pickle."""
+        return {"columns": self.columns, "_order": dict(self._order)}
 
     @classmethod
     def read(cls, path: str | os.PathLike[str]) -> "Results":
@@ -41,20 +51,26 @@ class Results:
         return self.columns[name]
 
     def where(self, **wanted: Any) -> "Results":
-        """The rows that have this value, or one of this list, in each column: `where(rank=5, noise=[0, 0.1])`."""
-        kept = np.ones(len(self), bool)
+        """The rows that have this value, or one of this list, in each column: `where(rank=5, noise=[0, 0.1])`.
+
+        Figures show the values in the order of the list.
+        """
+        kept, order = np.ones(len(self), bool), dict(self._order)
         for name, values in wanted.items():
-            if name not in self.columns or name == "history":
+            if name not in self.columns or name.endswith("history"):
                 raise ValueError(f"Rows cannot be chosen by {name}. The columns are {', '.join(self.columns)}.")
-            column, matches = self[name], np.zeros(len(self), bool)
-            for value in np.atleast_1d(values).tolist():
-                is_real = column.dtype.kind == "f" and not isinstance(value, str)
-                matches |= np.isclose(column, value, rtol=1e-11, atol=0) if is_real else column == value
+            column, matches, order[name] = self[name], np.zeros(len(self), bool), []
+            for value in np.ravel(np.array(values, object)):
+                is_equal = _equals(column, np.inf if name == "solver_rank" and value == "learn" else value)
+                matches |= is_equal
+                order[name] += column[is_equal][:1].tolist()
             if not (kept & matches).any():
                 present = list(dict.fromkeys(column[kept].tolist()))[:20]
                 raise ValueError(f"No row has {name} {values!r}. The rows have {', '.join(map(str, present))}.")
             kept &= matches
-        return Results(subset(self.columns, kept))
+        chosen = Results(subset(self.columns, kept))
+        chosen._order, chosen._given = order, self._given
+        return chosen
 
     def thresholds(self, x: str | None = None, *, success: float | None = None) -> list[summary.Threshold]:
         """Where along `x` each solver recovers half of the matrices, for each combination of the other settings.
@@ -65,29 +81,41 @@ class Results:
         """
         return summary.thresholds(self.columns, x, success)
 
-    def problem(self, row: int) -> "Problem":
-        """Draws the problem of that row again."""
+    def problem(self, row: int, source: Any = None) -> "Problem":
+        """Draws the problem of that row again.
+
+        Results that were read from a file need the `source`, if the sweep was given a function or a mask.
+        """
         import jax
 
-        from jaxcomp.experiments.problems import generator
-        from jaxcomp.experiments.problems.points import Point
+        from jaxcomp.experiments.report.redrawing import redraw
 
-        needed = (name for name in (*file_format.POINT, "seed", "precision") if name not in file_format.ADDED)
+        needed = (
+            name for name in (*file_format.POINT, "seed", "precision") if name not in (*file_format.ADDED, "problem")
+        )
         if missing := [name for name in needed if name not in self.columns]:
             raise ValueError(f"The problem cannot be drawn without the columns {', '.join(missing)}.")
         is_double = self["precision"][row] == "float64"
         if is_double and not jax.enable_x64.value:
             raise ValueError('This trial ran in float64. First call jax.config.update("jax_enable_x64", True).')
-        point = Point.of_row(self.columns, row)
-        bits = generator.trial_bits(generator.point_seed(self["seed"].item(row), point), self["trial"].item(row))
+        if source is None:
+            source = self._given.get(self.columns.get("problem", self["pattern"])[row])
         with jax.enable_x64(is_double):
-            return generator.draw(generator.Kind.of(point), generator.Numbers.of(point), generator.as_key(bits))
+            return redraw(self.columns, row, source)
 
     def __repr__(self) -> str:
         return summary.table(self.columns) if len(self) else "No trials."
 
 
+def _equals(column: np.ndarray, value: Any) -> np.ndarray:
+    if column.dtype == object:
+        return column == (f"{value:.12g}" if isinstance(value, float) else str(value))
+    if column.dtype.kind == "f" and not isinstance(value, str):
+        return np.isclose(column, np.nan if value is None else value, rtol=1e-11, atol=0, equal_nan=True)
+    return column == value
+
+
 def _sorted(table: Columns) -> Columns:
     """In the file, rows stand in the order in which their trials ended."""
-    keys = [np.unique(table[name], return_inverse=True)[1] for name in ("solver", *file_format.POINT) if name in table]
+    keys = [np.unique(table[name], return_inverse=True)[1] for name in ("solver", *file_format.settings(table))]
     return subset(table, np.lexsort([table["trial"], *reversed(keys)]))

@@ -8,6 +8,7 @@ Z_95 = 1.959963984540054  # the standard normal's 97.5% point
 # again on either side, with slopes from nearly flat to a step between two neighbouring crossings.
 RESOLUTION = 1e-3
 SLOPES = np.geomspace(1e-2, 1e4, 121)
+SMALLEST, LARGEST = 1e-17, 1e8  # errors are clipped to what a logarithmic axis can show
 
 
 def wilson(successes: np.ndarray, trials: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -38,3 +39,8 @@ def crossing(x: np.ndarray, successes: np.ndarray, trials: np.ndarray) -> tuple[
     best = candidates[likelihood >= likelihood.max() - 1e-6]
     plausible = candidates[likelihood >= likelihood.max() - Z_95**2 / 2]
     return in_units((best[0] + best[-1]) / 2), in_units(plausible[0]), in_units(plausible[-1])
+
+
+def quartiles(values: np.ndarray) -> np.ndarray:
+    """Along the first axis. NaN counts as the largest error."""
+    return np.percentile(np.clip(np.nan_to_num(values, nan=LARGEST), SMALLEST, LARGEST), [25, 50, 75], axis=0)

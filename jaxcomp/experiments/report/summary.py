@@ -24,10 +24,12 @@ class Threshold(NamedTuple):
 
 
 def thresholds(table: Columns, x: str | None, success: float | None) -> list[Threshold]:
+    table = groups.possible(table)
     return [threshold for threshold, _ in _with_counts(table, groups.axis(table, x), success)]
 
 
 def table(rows: Columns, x: str | None = None, success: float | None = None) -> str:
+    impossible, rows = np.sum(~groups.is_possible(rows)), groups.possible(rows)
     x = groups.axis(rows, x)
     lines = [["solver", "settings", "recovered", f"50% at {x}", "95% interval"]]
     for found, counts in _with_counts(rows, x, success):
@@ -41,6 +43,8 @@ def table(rows: Columns, x: str | None = None, success: float | None = None) -> 
     notes = [f"Recovered: {groups.criterion(rows, success)}."]
     if any(line[0] == groups.LIMIT for line in lines):
         notes.append(f'"{groups.LIMIT}" counts the patterns that determine the matrix.')
+    if impossible:
+        notes.append(f"{impossible} trials at impossible points are left out.")
     return "\n".join(["   ".join(line).rstrip() for line in zip(*padded, strict=True)] + [" ".join(notes)])
 
 
@@ -59,7 +63,9 @@ def _crossing(name: str, counts: Counts) -> tuple[float, float, float]:
     if len(counts.x) < 2:
         return np.nan, np.nan, np.nan
     is_logarithmic = groups.is_logarithmic(name, counts.x)
-    rising = counts.successes if groups.EASES[name] else counts.trials - counts.successes
+    if (eases := groups.EASES.get(name)) is None:
+        eases = counts.successes @ (counts.x - np.average(counts.x, weights=counts.trials)) >= 0
+    rising = counts.successes if eases else counts.trials - counts.successes
     found = statistics.crossing(np.log(counts.x) if is_logarithmic else counts.x, rising, counts.trials)
     value, low, high = (float(np.exp(each)) if is_logarithmic and np.isfinite(each) else each for each in found)
     return value, low, high

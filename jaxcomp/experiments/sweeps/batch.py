@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from jaxcomp.experiments.problems.generator import Kind, Numbers, as_key, draw, relative_error
+from jaxcomp.experiments.problems.generator import Kind, as_key, draw
+from jaxcomp.experiments.problems.problem import checksum, relative_error
 from jaxcomp.linalg.trees import Tree, select
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
@@ -25,7 +26,7 @@ REFILL_SHARE = 4
 class Task(NamedTuple):
     ticket: Int[Array, ""]
     bits: UInt32[Array, " 2"]
-    numbers: Numbers
+    numbers: Any  # as `Kind.numbers` gives them
 
 
 class Slot(NamedTuple):
@@ -34,16 +35,25 @@ class Slot(NamedTuple):
     observed: Observations
     scale: Float[Array, ""]
     run: driver.Run
+    checksum: Float[Array, ""] | None  # of the caller's own problem
+    errors: Float[Array, " max_steps"] | None  # after each step
 
 
 class Outcome(NamedTuple):
+    """Besides the ticket, these are columns of the file."""
+
     ticket: Int[Array, ""]
     entries: Int[Array, ""]
     error: Float[Array, ""]
     residual: Float[Array, ""]
     steps: Int[Array, ""]
     status: Int[Array, ""]
+    found_rank: Int[Array, ""]
+    checksum: Float[Array, ""] | None
     history: Float[Array, " max_steps"] | None
+    error_history: Float[Array, " max_steps"] | None
+    seconds: Float[Array, ""] | None = None
+    time_history: Float[Array, " max_steps"] | None = None
 
 
 class Order(NamedTuple):
@@ -70,20 +80,34 @@ class _Round(NamedTuple):
 
 
 @eqx.filter_jit
-def start(solver: Solver, kind: Kind, task: Task) -> Slot:
+def start(solver: Solver, kind: Kind, with_history: bool, task: Task) -> Slot:
     """Draws the problem and begins the run, with the key that `complete` would use."""
     problem = draw(kind, task.numbers, as_key(task.bits))
-    observed, scale = driver.normalize(problem.observed)
-    run = driver.begin(solver, observed, kind.rank, jax.random.fold_in(problem.key, 0))
-    return Slot(task.ticket, problem.truth, observed, scale, run)
+    lists = problem.rows, problem.cols, problem.values
+    checked = Observations.from_entries(*lists, kind.shape, mask=problem.mask) if kind.is_own else problem.observed
+    observed, scale = driver.normalize(checked)
+    run = driver.begin(solver, observed, kind.first_rank, jax.random.fold_in(problem.key, 0))
+    errors = jnp.zeros_like(run.history) if with_history else None
+    return Slot(task.ticket, problem.truth, observed, scale, run, checksum(problem)[0] if kind.is_own else None, errors)
 
 
+@eqx.filter_jit
 @full_precision
-def score(slot: Slot, with_history: bool) -> Outcome:
-    run = slot.run
-    error = relative_error(driver.rescale(run.best.matrix, slot.scale), slot.truth)
-    history = run.history if with_history else None
-    return Outcome(slot.ticket, slot.observed.count, error, run.best.residual, run.steps, run.status, history)
+def score(slot: Slot) -> Outcome:
+    run, history = slot.run, None if slot.errors is None else slot.run.history
+    found = driver.conclude(run, slot.scale, len(run.history))
+    ending = relative_error(found.matrix, slot.truth), run.best.residual, run.steps, run.status, found.rank
+    return Outcome(slot.ticket, slot.observed.count, *ending, slot.checksum, history, slot.errors)
+
+
+@eqx.filter_jit
+@full_precision
+def note_error(solver: Solver, slot: Slot) -> Array | None:
+    """The errors, with that of the step just taken."""
+    if slot.errors is None:
+        return None
+    matrix = driver.rescale(solver.estimate(slot.observed, slot.run.state).matrix, slot.scale)  # type: ignore[arg-type]
+    return slot.errors.at[slot.run.steps - 1].set(relative_error(matrix, slot.truth))
 
 
 def work(solver: Solver, kind: Kind, with_history: bool, slots: Slot, order: Order) -> tuple[Slot, Report]:
@@ -101,14 +125,15 @@ def work(solver: Solver, kind: Kind, with_history: bool, slots: Slot, order: Ord
         old = _pick(now.slots, chosen)
         has_ended, is_free = _has_ended(old), ~_is_running(old)
         places = jnp.where(has_ended, now.ended + jnp.arange(group), width + length)
-        outcomes = _put(now.outcomes, places, _each(functools.partial(score, with_history=with_history), old))
+        outcomes = _put(now.outcomes, places, _each(score, old))
         slots = now.slots._replace(ticket=now.slots.ticket.at[chosen].set(jnp.where(is_free, EMPTY, old.ticket)))
 
         upcoming = now.started + jnp.arange(group)
         is_filled = is_free & (upcoming < queued)
 
         def refill(slots: Slot) -> Slot:
-            new = _each(functools.partial(start, solver, kind), _pick(order.queue, jnp.minimum(upcoming, queued - 1)))
+            tasks = _pick(order.queue, jnp.minimum(upcoming, queued - 1))
+            new = _each(functools.partial(start, solver, kind, with_history), tasks)
             return new if width == 1 else _put(slots, jnp.where(is_filled, chosen, width), new)
 
         slots = jax.lax.cond(is_filled.any(), refill, lambda slots: slots, slots)
@@ -116,26 +141,30 @@ def work(solver: Solver, kind: Kind, with_history: bool, slots: Slot, order: Ord
         return _Round(slots, outcomes, ended, started, now.steps)
 
     def advance(now: _Round) -> _Round:
-        def goes_on(carry: tuple[driver.Run, Array]) -> Array:
-            running = _is_running(now.slots._replace(run=carry[0]))
+        def slots_at(runs: Any) -> Slot:
+            return now.slots._replace(run=runs[0], errors=runs[1])
+
+        def goes_on(carry: tuple[Any, Array]) -> Array:
+            running = _is_running(slots_at(carry[0]))
             return running.any() & (carry[1] < order.steps) & ~wants_tasks(running, now.started)
 
-        def step_one(slot: Slot) -> driver.Run:
-            stepped = driver.step(solver, slot.observed, slot.run)
-            return stepped if width == 1 else select(_is_running(slot), stepped, slot.run)
+        def step_one(slot: Slot) -> tuple[driver.Run, Array | None]:
+            run = driver.step(solver, slot.observed, slot.run)
+            stepped = run, note_error(solver, slot._replace(run=run))
+            return stepped if width == 1 else select(_is_running(slot), stepped, (slot.run, slot.errors))
 
-        def step_all(carry: tuple[driver.Run, Array]) -> tuple[driver.Run, Array]:
-            return _each(step_one, now.slots._replace(run=carry[0])), carry[1] + 1
+        def step_all(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            return _each(step_one, slots_at(carry[0])), carry[1] + 1
 
-        run, steps = jax.lax.while_loop(goes_on, step_all, (now.slots.run, now.steps))
-        return now._replace(slots=now.slots._replace(run=run), steps=steps)
+        runs, steps = jax.lax.while_loop(goes_on, step_all, ((now.slots.run, now.slots.errors), now.steps))
+        return now._replace(slots=slots_at(runs), steps=steps)
 
     def has_work(now: _Round) -> Array:
         running = _is_running(now.slots)
         can_go_on = jnp.where(wants_tasks(running, now.started), now.started < queued, running.any())
         return _has_ended(now.slots).any() | (can_go_on & (now.steps < order.steps))
 
-    like = jax.eval_shape(lambda slots: score(_pick(slots, 0), with_history), slots)
+    like = jax.eval_shape(lambda slots: score(_pick(slots, 0)), slots)
     blank = jax.tree.map(lambda leaf: jnp.zeros((width + length, *leaf.shape), leaf.dtype), like)
     zero = jnp.int32(0)
     end = jax.lax.while_loop(

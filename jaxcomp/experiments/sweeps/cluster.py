@@ -25,8 +25,9 @@ class Cluster:
             raise ValueError("devices must all be local, or come from every process. Leave it out to use them all.")
         self.mesh = Mesh(np.array(self.devices), (AXIS,))
         self.local = [device for device in self.devices if device.process_index == jax.process_index()]
-        self.is_alone = len(processes) == 1
-        self.is_leader = self.is_alone or jax.process_index() == 0
+        self.processes, self.is_alone = len(processes), len(processes) == 1
+        self.place = 0 if self.is_alone else jax.process_index()
+        self.is_leader = self.place == 0
         self.is_cpu = self.devices[0].platform == "cpu"
 
     def deal(self, tree: Tree) -> Tree:
@@ -39,6 +40,12 @@ class Cluster:
     def gather(self, tree: Tree) -> Tree:
         """The parts of all devices, in NumPy, on every process."""
         return jax.device_get(tree) if self.is_alone else multihost_utils.process_allgather(tree, tiled=True)
+
+    def stack(self, tree: Tree) -> Tree:
+        """The NumPy arrays of every process, along a new first axis."""
+        if self.is_alone:
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
+        return multihost_utils.process_allgather(tree)
 
     def leaders_number(self, number: int) -> int:
         return number if self.is_alone else int(multihost_utils.broadcast_one_to_all(np.int32(number)))

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from jaxcomp.experiments.problems.generator import Kind, Numbers, point_seed, trial_bits
+from jaxcomp.experiments.problems.generator import Kind, point_seed, trial_bits
 from jaxcomp.experiments.problems.points import Point
 from jaxcomp.experiments.sweeps import batch
 from jaxcomp.experiments.sweeps.cluster import AXIS, Cluster
@@ -43,7 +43,7 @@ class Backlog:
         self._next = 0
         self._lock = threading.Lock()
         self._seeds = [point_seed(seed, point) for point in job.points]
-        self._numbers = jax.tree.map(lambda *values: np.stack(values), *map(Numbers.of, job.points))
+        self._numbers = jax.tree.map(lambda *values: np.stack(values), *map(job.kind.numbers, job.points))
         self.compiling = threading.Lock()  # held in a thread's first round, so that only one of them compiles
 
     def __len__(self) -> int:
@@ -79,7 +79,7 @@ class Backlog:
 
 def run(backlogs: list[Backlog], cluster: Cluster, with_history: bool, deliver: Deliver) -> None:
     """Runs every trial. `deliver` is called from worker threads, which end their round if this is interrupted."""
-    lanes = min(backlog.job.lanes for backlog in backlogs)  # jobs overlap, so the largest decides
+    lanes = min((backlog.job.lanes for backlog in backlogs), default=0)  # jobs overlap, so the largest decides
     x64, stop = jax.enable_x64.value, threading.Event()
 
     def lane() -> None:
@@ -132,7 +132,7 @@ def _round(
     def on_one_device(*arguments: Any) -> Any:
         slots, order = jax.tree.map(lambda leaf: leaf[0], arguments)
         task = jax.tree.map(lambda leaf: leaf[0], order.queue)
-        slots = jax.tree.map(as_like, slots, eqx.filter_eval_shape(batch.start, solver, kind, task))
+        slots = jax.tree.map(as_like, slots, eqx.filter_eval_shape(batch.start, solver, kind, with_history, task))
         slots, report = batch.work(solver, kind, with_history, slots, order)
         return jax.tree.map(lambda leaf: as_plain(leaf)[None], (slots, report))
 

@@ -6,6 +6,7 @@ import os
 import sys
 import tempfile
 import warnings
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -50,12 +51,13 @@ class Journal:
         self._is_blank = any(file_format.encode([header]).startswith(data.rstrip(b"\0")) for header in headers)
         data = file_format.encode([self.header]) if self._is_blank else data
         self.found = found = file_format.decode(data, str(self.path))
+        self._check_function(points[0].problem)
         self.header = self._own_header(data, headers)
         for name, value in (("format", file_format.FORMAT), ("seed", seed), ("precision", precision)):
             for old in set(found[name].tolist()) - {value}:
                 raise ValueError(f"{self.path} was made with {name} {old}, not {value}. Use the same, {OTHER_FILE}.")
         for name, usual in file_format.ADDED.items():
-            if name not in self.header and any(getattr(point, name) != usual for point in points):
+            if name not in self.header and any(getattr(point, name, usual) != usual for point in points):
                 raise ValueError(
                     f"{self.path} is from a release without the setting {name}, and has no column for it. Leave "
                     f"{name} out, {OTHER_FILE}."
@@ -77,7 +79,7 @@ class Journal:
             atomic.sync_folder(self.path.resolve().parent)
 
     def append(self, rows: list[dict[str, Any]]) -> None:
-        self._write(file_format.encode([[row[name] for name in self.header] for row in rows]))
+        self._write(file_format.encode([[row.get(name) for name in self.header] for row in rows]))
 
     def read(self) -> bytes:
         self._file.seek(0)
@@ -95,11 +97,23 @@ class Journal:
             data = data[self._file.write(data) :]
         os.fsync(self._file.fileno())
 
+    def _check_function(self, name: str) -> None:
+        def described(function: str, names: Iterable[str]) -> str:
+            own = ", ".join(file_format.own_settings(names))
+            return f"the function {function}{own and f' with the settings {own}'}" if function else "the library"
+
+        now = described(name, self.header)
+        for function in set(self.found["problem"]) if "problem" in self.found else {""}:
+            if (then := described(function, self.found)) != now:
+                raise ValueError(
+                    f"The problems of {self.path} were made by {then}, not by {now}. Use it, {OTHER_FILE}."
+                )
+
     def _own_header(self, data: bytes, headers: list[list[str]]) -> list[str]:
-        for name in file_format.OPTIONAL:
+        for name, option in (("determined", "determined"), ("history", "history"), ("seconds", "timed")):
             if (name in self.found) != (name in self.header):
                 had = "with" if name in self.found else "without"
-                raise ValueError(f"{self.path} was made {had} the option {name}. Run {had} it again, {OTHER_FILE}.")
+                raise ValueError(f"{self.path} was made {had} the option {option}. Run {had} it again, {OTHER_FILE}.")
         for header in headers:
             line = file_format.encode([header])
             if data.startswith((line, line[:-1] + b"\r\n")):

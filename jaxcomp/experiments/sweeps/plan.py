@@ -9,7 +9,7 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxcomp.experiments.problems.generator import Kind, Numbers
+from jaxcomp.experiments.problems.generator import Kind
 from jaxcomp.experiments.problems.points import Point
 from jaxcomp.experiments.sweeps import batch
 from jaxcomp.experiments.sweeps.cluster import Cluster
@@ -46,6 +46,7 @@ def plan(
     cluster: Cluster,
     memory: float | None,
     batch_size: int | None,
+    with_history: bool = False,
 ) -> list[Job]:
     """Traces the start of every job, so that what a solver or the memory refuses is refused before any work.
 
@@ -60,8 +61,8 @@ def plan(
         )
     jobs = []
     for (label, solver), (kind, members) in itertools.product(solvers.items(), share_compilations(points).items()):
-        task = batch.Task(np.int32(1), np.zeros(2, np.uint32), Numbers.of(members[0]))  # type: ignore[arg-type]
-        slot = eqx.filter_eval_shape(batch.start, solver, kind, task)
+        task = batch.Task(np.int32(1), np.zeros(2, np.uint32), kind.numbers(members[0]))  # type: ignore[arg-type]
+        slot = eqx.filter_eval_shape(batch.start, solver, kind, with_history, task)
         size = trial_bytes(kind, slot)
         # On a CPU, vmap is slower than one trial after another, and the cores are used through threads.
         width = batch_size or (1 if cluster.is_cpu else max(min(budget // size, trials * len(members), MAX_WIDTH), 1))
@@ -79,14 +80,18 @@ def plan(
 def share_compilations(points: list[Point]) -> dict[Kind, list[Point]]:
     """Groups the points. In a group the scarcest come first, so that its slowest trials are not its last."""
     families = collections.defaultdict(list)
-    for point in sorted(points, key=lambda point: point.count):
-        families[Kind.of(point)._replace(capacity=0)].append(point)
+    for point in points:
+        kind = Kind.of(point)
+        families[kind._replace(capacity=0, sources=() if kind.is_own else kind.sources)].append(point)
     groups = collections.defaultdict(list)
     for kind, members in families.items():
         lengths = capacities([point.count for point in members])
-        for point in members:
+        for point in sorted(members, key=lambda point: point.count):
             groups[kind._replace(capacity=min(length for length in lengths if length >= point.count))].append(point)
-    return dict(groups)
+    return {
+        kind._replace(sources=tuple(dict.fromkeys(point.source for point in members if point.source))): members
+        for kind, members in groups.items()
+    }
 
 
 def capacities(counts: list[int], padding: float = PADDING) -> list[int]:
@@ -101,7 +106,7 @@ def capacities(counts: list[int], padding: float = PADDING) -> list[int]:
 def trial_bytes(kind: Kind, slot: Any) -> int:
     """An estimate of the memory that one trial takes while it steps."""
     held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(slot))
-    return SLOT_COPIES * held + VECTORS_PER_ENTRY * kind.capacity * kind.rank * slot.scale.dtype.itemsize
+    return SLOT_COPIES * held + VECTORS_PER_ENTRY * kind.capacity * kind.first_rank * slot.scale.dtype.itemsize
 
 
 def default_memory(cluster: Cluster) -> int:

@@ -9,7 +9,7 @@ import numpy as np
 import jaxcomp
 from jaxcomp.diagnosis.pattern import Pattern
 from jaxcomp.diagnosis.rigidity import is_determined
-from jaxcomp.experiments.problems.generator import Kind, Numbers, as_key, draw, point_seed, trial_bits
+from jaxcomp.experiments.problems.generator import Kind, draw_trial
 from jaxcomp.experiments.problems.points import Point
 from jaxcomp.experiments.report import file_format
 from jaxcomp.experiments.sweeps import solver_labels
@@ -17,29 +17,29 @@ from jaxcomp.experiments.sweeps.dispatch import Finished
 from jaxcomp.experiments.sweeps.journal import Journal
 from jaxcomp.experiments.sweeps.plan import Job
 from jaxcomp.results.status import Status
+from jaxcomp.solvers.base import Solver
 
 
 class Recorder:
     journal: Journal  # from `resume` on
 
-    def __init__(self, jobs: list[Job], trials: int, seed: int, precision: str):
-        self._jobs, self._trials = jobs, trials
-        self._records = {job.label: solver_labels.record_of(job.solver) for job in jobs}
+    def __init__(self, solvers: dict[str, Solver], trials: int, seed: int, precision: str):
+        self._trials = trials
+        self._records = {label: solver_labels.record_of(solver) for label, solver in solvers.items()}
         versions = f"jaxcomp {jaxcomp.__version__} jax {jax.__version__}"
         self._settings = {"seed": seed, "precision": precision, "versions": versions, "format": file_format.FORMAT}
         self._seed = seed
         self._is_determined: dict[tuple[Point, int], bool | None] = {}  # all solvers see the same pattern
         self._writing = threading.Lock()
 
-    def resume(self, journal: Journal) -> np.ndarray:
-        """Which trials the file has: a row for each point of each job, and a column for each trial."""
+    def resume(self, journal: Journal, pairs: list[tuple[str, Point]]) -> np.ndarray:
+        """Which trials the file has: a row for each pair of a label and a point, and a column for each trial."""
         journal.begin()
-        self.journal, found = journal, journal.found
-        pairs = [(job.label, point) for job in self._jobs for point in job.points]
+        self.journal, found, own = journal, journal.found, file_format.own_settings(journal.found)
         places = {pair: place for place, pair in enumerate(pairs)}
         is_done = np.zeros((len(pairs), self._trials), bool)
         for row, (label, trial) in enumerate(zip(found["solver"], found["trial"].tolist(), strict=True)):
-            point = Point.of_row(found, row)
+            point = Point.of_row(found, row, own)
             if (label, point) in places and 0 <= trial < self._trials:
                 is_done[places[label, point], trial] = True
             if "determined" in found and not np.isnan(found["determined"][row]):
@@ -51,30 +51,30 @@ class Recorder:
             with self._writing:
                 self.journal.append(rows)
 
+    def mark_impossible(self, pairs: list[tuple[str, Point]], is_done: np.ndarray) -> None:
+        outcome = {"entries": 0, "steps": 0, "status": file_format.IMPOSSIBLE}
+        missing = zip(*np.nonzero(~is_done), strict=True)
+        self.journal.append([self._setting(*pairs[place], trial) | outcome for place, trial in missing])
+
+    def _setting(self, label: str, point: Point, trial: int) -> dict[str, Any]:
+        return point.cells | self._settings | {"solver": label, "trial": trial, "options": self._records[label]}
+
     def _row(self, job: Job, finished: Finished) -> dict[str, Any]:
         point, trial, outcome = finished
-        row = {
-            "solver": job.label,
-            **vars(point),
-            "trial": trial,
-            "entries": int(outcome.entries),
-            "error": float(outcome.error),
-            "residual": float(outcome.residual),
-            "steps": int(outcome.steps),
-            "status": str(Status(int(outcome.status))),
-            "history": None if outcome.history is None else outcome.history[: int(outcome.steps)],
-            "options": self._records[job.label],
-        }
+        row = self._setting(job.label, point, trial) | {"status": str(Status(int(outcome.status)))}
+        for name, value in outcome._asdict().items():
+            if name in file_format.TYPES and name != "status" and value is not None:
+                row[name] = value[: int(outcome.steps)] if value.ndim else value.item()
         if "determined" in self.journal.header:
             if (point, trial) not in self._is_determined:
                 self._is_determined[point, trial] = is_determined(
                     _pattern(job.kind, point, self._seed, trial), point.rank
                 )
             row["determined"] = self._is_determined[point, trial]
-        return row | self._settings
+        return row
 
 
 def _pattern(kind: Kind, point: Point, seed: int, trial: int) -> Pattern:
-    problem = draw(kind, Numbers.of(point), as_key(trial_bits(point_seed(seed, point), trial)))
+    problem = draw_trial(point, seed, trial, kind)
     rows, cols, mask = map(np.asarray, (problem.rows, problem.cols, problem.mask))
     return Pattern(rows[mask], cols[mask], point.shape)

@@ -113,12 +113,16 @@ def _built_in(name: str) -> type[Solver]:
     )
 
 
-def _imported(path: str) -> type[Solver]:
+def imported(path: str, what: str, form: str) -> Any:
     module, _, name = path.rpartition(".")
     try:
-        kind = getattr(importlib.import_module(module), name)
+        return getattr(importlib.import_module(module), name)
     except (ImportError, AttributeError, ValueError, TypeError) as error:
-        raise ValueError(f"The solver {path} cannot be imported: {error}. Write it as module.Class.") from error
+        raise ValueError(f"The {what} {path} cannot be imported: {error}. Write it as {form}.") from error
+
+
+def _imported(path: str) -> type[Solver]:
+    kind = imported(path, "solver", "module.Class")
     if not _is_solver_class(kind):
         raise TypeError(f"{path} is not a subclass of jaxcomp.Solver.")
     return kind

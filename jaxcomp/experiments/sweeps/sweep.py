@@ -3,25 +3,33 @@
 import collections
 import contextlib
 import hashlib
+import inspect
 import json
+import logging
+import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from jaxcomp.experiments.problems.grid import grid
-from jaxcomp.experiments.report import file_format
+from jaxcomp.experiments.problems import own
+from jaxcomp.experiments.problems.generator import draw_trial
+from jaxcomp.experiments.problems.grid import axis, grid
+from jaxcomp.experiments.problems.points import Point, with_solver_rank
+from jaxcomp.experiments.problems.problem import Problem
+from jaxcomp.experiments.report import file_format, redrawing
 from jaxcomp.experiments.report.results import Results
-from jaxcomp.experiments.sweeps import dispatch, solver_labels
+from jaxcomp.experiments.sweeps import dispatch, single, solver_labels
 from jaxcomp.experiments.sweeps.cluster import Cluster
 from jaxcomp.experiments.sweeps.journal import Journal
 from jaxcomp.experiments.sweeps.plan import Job, plan
 from jaxcomp.experiments.sweeps.progress import Meter
 from jaxcomp.experiments.sweeps.recorded_solvers import as_recorded
 from jaxcomp.experiments.sweeps.recording import Recorder
+from jaxcomp.results.status import Status
 from jaxcomp.solvers.base import Solver
 from jaxcomp.support import checks, signals
 
@@ -41,6 +49,8 @@ def sweep(
     condition: Axis = None,
     noise: Axis = None,
     outliers: Axis = None,
+    problem: Callable[..., Problem] | None = None,
+    solver_rank: int | str | Sequence[int | str | None] | np.ndarray | None = None,
     solver: Method | Sequence[Method] | Mapping[str, Method] = "message-passing",
     trials: int = 20,
     out: str | os.PathLike[str] | None = None,
@@ -49,6 +59,7 @@ def sweep(
     tolerance: float | None = None,
     determined: bool = False,
     history: bool = False,
+    timed: bool = False,
     precision: str = "float64",
     memory: float | None = None,
     batch_size: int | None = None,
@@ -59,20 +70,25 @@ def sweep(
     """Runs every solver on `trials` random problems at every combination of the settings.
 
     Each setting of the problems takes one value or a list. A trial's problem depends only on the seed,
-    those settings and the trial's number.
+    those settings and the trial's number. Points that cannot be, such as more entries than the matrix has, get
+    rows with the status "impossible".
 
     Args:
-        shape, rank: Of the matrix. The solvers are given the rank.
+        shape, rank: Of the matrix.
         oversampling, fraction: The entries per degree of freedom, or their share of the matrix. Give one.
         condition: The largest singular value over the smallest, 1 by default.
         noise: Its standard deviation, relative to the root mean square of the matrix.
         outliers: The share of entries that get a uniform error of up to the largest entry, 0 by default.
+        problem: Your own `make(key, shape, rank, **settings)`, which returns a `Problem` and works under `jax.jit`.
+            It gets all the settings that you give, and each of its keywords is a column.
+        solver_rank: The rank that the solvers are given, by default the true one, or "learn" for the default solver.
         solver: Solvers or names such as "matrix-irls:p=0.5", or a dict of them by label.
         out: A CSV file that gets each row as its trial ends. Trials that it has are not run again,
             and its solvers keep their recorded options.
         max_steps, tolerance: Replace those options of every solver.
         determined: Record whether each pattern determines the matrix: the limit for any method.
-        history: Record the residual after each step, for `plot_convergence`.
+        history: Record the residual and the error after each step, for `plot_convergence`.
+        timed: Record each trial's seconds, without compilation. Each process then runs one trial at a time.
         precision: "float64" or "float32", whatever JAX's own setting is.
         memory: The bytes that trials may take on each device. By default half of what it has.
         batch_size: The trials that a device steps at once. By default 1 on a CPU, where each core has a batch
@@ -82,26 +98,36 @@ def sweep(
         **settings: More of the problems: `spectrum` ("geometric", "flat", "linear", "stepped" or the values),
             `factors` ("gaussian", "power-law" with `decay`, "sparse" with `left_density` and `right_density`),
             `pattern` ("covering", "uniform", "banded", "near-pairs", "structured" with `zero_rate` and
-            `nonzero_rate`).
+            `nonzero_rate`, or a boolean matrix of the entries to observe).
 
     Returns:
         All rows of the file, those of earlier runs included.
     """
-    settings |= {"oversampling": oversampling, "fraction": fraction, "condition": condition, "noise": noise}
-    points = grid(shape=shape, rank=rank, outliers=outliers, **settings)
+    named = {"oversampling": oversampling, "fraction": fraction, "condition": condition, "noise": noise}
+    settings |= {name: value for name, value in (named | {"outliers": outliers}).items() if value is not None}
     overrides = {"max_steps": max_steps, "tolerance": tolerance}
     overrides = {name: value for name, value in overrides.items() if value is not None}
     requests = solver_labels.requested(solver)
     trials, seed = checks.whole_number("trials", trials), checks.whole_number("seed", seed, least=0)
     checks.in_range("seed", seed, 0, MAX_SEED)
-    checks.in_range("The number of trials at all points", trials * len(points), 1, MAX_TRIALS)
     checks.one_of("precision", precision, "float64", "float32")
     if memory is not None:
         checks.in_range("memory", memory, 1, 2**40)
     if batch_size is not None:
         batch_size = checks.whole_number("batch_size", batch_size)
+        if timed and batch_size > 1:
+            raise ValueError("Trials in a batch have no times of their own. Leave out batch_size or timed.")
+    with jax.enable_x64(precision == "float64"):
+        points = _points(problem, solver_rank, shape=shape, rank=rank, **settings)
+    checks.in_range("The number of trials at all points", trials * len(points), 1, MAX_TRIALS)
+    if any(point.solver_rank == math.inf for point in points):
+        for label in (each.label for each in requests if not each.solver._learns_rank):
+            raise ValueError(
+                f"{label} cannot learn the rank: only the default solver does. Give it a sweep of its own."
+            )
 
-    cluster, header = Cluster(devices), file_format.header(determined, history)
+    own_names = None if problem is None else sorted({name for point in points for name, _ in point.own})
+    cluster, header = Cluster(devices), file_format.header(determined, history, timed, own_names)
     asked = [(each.label, solver_labels.record_of(each.solver), sorted(each.written or ())) for each in requests]
     request = points, asked, overrides, trials, seed, header, precision, batch_size
     with signals.terminable(), jax.enable_x64(precision == "float64"), contextlib.ExitStack() as stack:
@@ -112,17 +138,43 @@ def sweep(
             nonlocal journal
             journal = Journal(None if out is None else Path(out).expanduser(), header)
             stack.callback(journal.close)
-            return json.dumps(journal.check(seed, precision, points)).encode()
+            records = journal.check(seed, precision, points)
+            if problem is not None:
+                redrawing.spot_check(journal.found, problem, str(out))
+            return json.dumps(records).encode()
 
         solvers = as_recorded(requests, overrides, json.loads(cluster.from_leader(open_file)), str(out))
         for label, each in solvers.items():
             checks.reachable(f"The tolerance of {label}", each.tolerance, precision, "use precision float64")
-        jobs = plan(solvers, points, trials, cluster, memory, batch_size)
-        recorder = Recorder(jobs, trials, seed, precision)
-        flags = cluster.from_leader(lambda: recorder.resume(journal).tobytes())
-        is_done = np.frombuffer(flags, bool).reshape(-1, trials)
-        _run_the_rest(jobs, is_done, seed, cluster, history, recorder, progress)
-        return Results(file_format.decode(cluster.from_leader(lambda: journal.read()), str(out)))
+        possible = [point for point in points if not point.obstacle]
+        jobs = plan(solvers, possible, trials, cluster, memory, 1 if timed else batch_size, history)
+        pairs = [(job.label, point) for job in jobs for point in job.points]
+        impossible = [(label, point) for label in solvers for point in points if point.obstacle]
+        recorder = Recorder(solvers, trials, seed, precision)
+        flags = cluster.from_leader(lambda: recorder.resume(journal, pairs + impossible).tobytes())
+        is_done, is_marked = np.split(np.frombuffer(flags, bool).reshape(-1, trials), [len(pairs)])
+        _run_the_rest(jobs, is_done, seed, cluster, history, timed, recorder, progress)
+        if cluster.is_leader:
+            recorder.mark_impossible(impossible, is_marked)
+        results = Results(file_format.decode(cluster.from_leader(lambda: journal.read()), str(out)))
+    order = {name: list(dict.fromkeys(point.cells.get(name) for point in points)) for name in header}
+    results._order = {name: order[name] for name in file_format.settings(header)} | {"solver": list(solvers)}
+    results._given = {point.problem or point.pattern: problem or point.source for point in points}
+    return results
+
+
+def _points(make: Callable[..., Problem] | None, solver_rank: Any, **settings: Any) -> list[Point]:
+    """Refuses a grid that has no possible point, and tells of one that has impossible ones."""
+    reserved = {*file_format.TYPES, *inspect.signature(sweep).parameters}
+    found = grid(**settings) if make is None else own.grid(make, reserved, **settings)
+    ranks = axis("solver_rank", solver_rank)
+    points = list(dict.fromkeys(with_solver_rank(point, rank) for point in found for rank in ranks))
+    if obstacles := [point.obstacle for point in points if point.obstacle]:
+        if len(obstacles) == len(points):
+            raise ValueError(obstacles[0])
+        message = "%d of the %d points are impossible, and are marked so. At the first, %s"
+        logging.getLogger("jaxcomp").warning(message, len(obstacles), len(points), obstacles[0])
+    return points
 
 
 def _run_the_rest(
@@ -131,6 +183,7 @@ def _run_the_rest(
     seed: int,
     cluster: Cluster,
     history: bool,
+    timed: bool,
     recorder: Recorder,
     progress: bool | None,
 ) -> None:
@@ -143,8 +196,14 @@ def _run_the_rest(
     with Meter(left, is_done.size, progress if cluster.is_leader else False) as meter:
 
         def deliver(job: Job, finished: list[dispatch.Finished]) -> None:
+            for point, trial, outcome in finished if job.kind.is_own else ():
+                if outcome.status == Status.INVALID_INPUT or not np.isfinite([outcome.checksum, outcome.error]).all():
+                    own.refuse_if_faulty(draw_trial(point, seed, trial, job.kind), point, trial)
             if cluster.is_leader:
                 recorder.write(job, finished)
                 meter.update(job.label, len(finished))
 
-        dispatch.run(backlogs, cluster, history, deliver)
+        singly = [backlog for backlog in backlogs if timed or backlog.job.kind.learns_rank]
+        dispatch.run([backlog for backlog in backlogs if backlog not in singly], cluster, history, deliver)
+        for backlog in singly:
+            single.run(backlog, seed, cluster, history, timed, deliver)

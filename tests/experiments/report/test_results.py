@@ -141,7 +141,7 @@ def test_the_plot_command_writes_the_picture(path, tmp_path):
         ("sweep --shape 9 9 --rank 2 --oversampling 1;2", "--oversampling has '1;2'"),
         ("sweep --shape 9 9 --rank 2 --oversampling 2:1:0.5", "rising range"),
         ("sweep --shape 9,8 9,8,7 --rank 2 --oversampling 2", "Give as many"),
-        ("sweep --shape 9,90 9,90 --rank 2 --oversampling 3", "9 × 9 matrix"),
+        ("sweep --shape 9,8 9,8 --rank 2 --oversampling 3", "9 × 9 matrix"),
         ("sweep --shape 9 9 --rank 2 --oversampling 2 --spectrum 3,2,1", "2 singular values"),
         ("sweep --shape 9 9 --rank 2 --oversampling 2 --processes 2", "together"),
     ],
@@ -165,3 +165,38 @@ def test_a_plot_that_fails_leaves_the_old_picture(path, tmp_path, monkeypatch):
     monkeypatch.setattr(plt.Figure, "savefig", fill_the_disk)
     result = CliRunner().invoke(app, ["plot", str(path), "--out", str(tmp_path / "plot.png")])
     assert (result.exit_code, [file.read_text() for file in tmp_path.iterdir()]) == (2, ["old"])
+
+
+def test_panels_keep_the_order_given_in_the_callers_axes(path):
+    _, axes = plt.subplots(2, 2)
+    experiments.plot_heatmap(Results.read(path).where(solver=["poor", "good"]), ax=axes[0])
+    experiments.plot_success(Results.read(path).where(rank=[3, 2]), ax=list(axes[1]))
+    assert [ax.get_title() for ax in axes.flat] == ["poor", "good", "rank 3", "rank 2"]
+
+
+def test_a_phase_diagram_has_its_curves_its_impossible_cells_and_its_caption(tmp_path):
+    axes = {"rank": [2, 4, 6], "fraction": [0.2, 0.4, 0.6, 0.8], "trial": range(3)}
+    frame = pd.MultiIndex.from_product(axes.values(), names=list(axes)).to_frame(index=False)
+    frame = frame.assign(solver="mine", rows=20, cols=20, condition=1, noise=0, steps=2, pattern="banded")
+    frame["oversampling"] = 400 * frame.fraction / (frame["rank"] * (40 - frame["rank"]))
+    frame["status"] = np.where((frame["rank"] == 6) & (frame.fraction == 0.2), "impossible", "settled")
+    frame.assign(error=1.0 * (frame.fraction < 0.7)).to_csv(tmp_path / "results.csv")
+    figure = experiments.plot_heatmap(tmp_path / "results.csv", "fraction", "rank")
+    marks = {each.get_gid(): each.get_paths()[0].vertices.round(9) for each in figure.axes[0].collections[1:]}
+    across, up = marks["entries = degrees of freedom"].T
+    is_central = np.isin(up, [0.5, 1.5, 2.5])
+    fraction, rank = 0.2 * (across[is_central] + 0.5), 2 * (up[is_central] + 0.5)
+    assert sorted(rank) == [2, 4, 6]
+    np.testing.assert_allclose(400 * fraction, rank * (40 - rank))
+    assert set(marks["50% recovered"][:, 0]) == {3}
+    assert marks["impossible"].min(0).tolist() == [0, 2]
+    assert figure.get_suptitle() == "20 × 20, banded pattern, 3 trials"
+
+
+def test_the_error_against_time_is_the_median_of_what_each_run_has_reached(path, tmp_path):
+    frame = pd.read_csv(path).head(3).assign(error_history=["9 3", "8 2", "7 1"], time_history=["1 2", "1 3", "1 4"])
+    frame.to_csv(tmp_path / "timed.csv")
+    (line,) = experiments.plot_convergence(tmp_path / "timed.csv", "seconds", value="error").axes[0].get_lines()
+    assert line.get_xydata().tolist() == [[1, 8], [2, 7], [3, 3], [4, 2]]
+    with pytest.raises(ValueError, match="timed=True"):
+        experiments.plot_convergence(path, "seconds")

@@ -83,7 +83,7 @@ def test_the_recorded_options_win_over_the_defaults(tmp_path):
         (lambda whole: whole.replace(b",1\n", b",2\n"), "format version 2.*Upgrade"),
         (lambda whole: whole.replace(b",1\n", b"\n", 1), "Line 2 .* does not have"),
         (lambda whole: whole.replace(b"descent,16,", b"descent,many,", 1), "Line 2 .* 'many' for rows"),
-        (lambda whole: whole + b"Total" + b"," * 28 + b"36\n", "Line 38 .* no trial"),
+        (lambda whole: whole + b"Total" + b"," * whole.splitlines()[0].count(b",") + b"36\n", "Line 38 .* no trial"),
         (lambda whole: b"\xef\xbb\xbf" + whole, "plotted but not extended"),
     ],
 )

@@ -116,7 +116,7 @@ def test_the_batch_follows_the_memory_budget():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"oversampling": [2, 4]}, "has only 192"),
+        ({"oversampling": [4, 5]}, "has only 192"),
         ({"trials": 0}, "trials must be at least 1"),
         ({"seed": -1}, "seed must be at least 0"),
         ({"solver": "matrix-irsl"}, "Did you mean matrix-irls"),

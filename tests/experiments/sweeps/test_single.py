@@ -1,0 +1,64 @@
+"""The solver's rank, times, the history of the error, and impossible points."""
+
+import itertools
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import jaxcomp as jc
+from jaxcomp.experiments.sweeps import single
+from tests.experiments.cheap_sweep import Descent, assert_same_rows, reference, run
+
+
+def test_the_history_holds_the_error_of_each_step():
+    results = reference().where(oversampling=2.5)
+    problem = results.problem(0)
+    with pytest.warns(jc.ConvergenceWarning):
+        early = jc.complete(problem.observed, 2, solver=Descent(max_steps=5), key=problem.key)
+    assert results["error_history"][0][4] == pytest.approx(float(problem.error(early.matrix)), rel=6e-3)
+    assert [*map(len, results["error_history"])] == results["steps"].tolist()
+
+
+def test_timed_trials_are_the_same_trials_and_their_clock_leaves_out_the_first_calls(monkeypatch):
+    ticks = itertools.count()
+    monkeypatch.setattr(single, "time", SimpleNamespace(perf_counter=lambda: next(ticks) / 1000))
+    timed, untimed = run(oversampling=2.5, trials=3, timed=True), reference().where(oversampling=2.5, trial=range(3))
+    np.testing.assert_array_equal(timed["steps"], untimed["steps"])
+    for row, expected in zip(timed, untimed, strict=True):
+        np.testing.assert_allclose(row["error_history"], expected["error_history"], rtol=0.02)
+        # On this clock each call takes a millisecond: one to begin, and a burst, or two before the pace is known.
+        assert row["seconds"] == pytest.approx(0.002 if row["trial"] else 0.003)
+        expected_times = np.linspace(0.001, row["seconds"], row["steps"] + 1)[1:]
+        np.testing.assert_allclose(row["time_history"], expected_times, rtol=6e-3)
+
+
+def test_the_solvers_rank_changes_the_fit_and_not_the_problem():
+    results = run(oversampling=2.5, solver_rank=[None, 1], trials=3)
+    low, right = results.where(solver_rank=1), results.where(solver_rank=None)
+    assert (set(low["found_rank"]), set(right["found_rank"]), set(results["entries"])) == ({1}, {2}, {130})
+    np.testing.assert_array_equal(low.problem(1).values, right.problem(1).values)
+    assert low["error"].min() >= 0.5**0.5  # one of two equal components is missing
+
+
+def test_impossible_points_are_marked_once_and_the_rest_run(tmp_path, caplog):
+    for _ in range(2):
+        results = run(rank=[2, 13], oversampling=[1.7, 2, 2.5, 4], out=tmp_path / "results.csv")
+    assert "5 of the 8 points are impossible" in caplog.text
+    assert len(results.where(status="impossible")) == 5 * 12
+    assert_same_rows(results.where(rank=2, oversampling=[1.7, 2, 2.5]), reference())
+    assert results.thresholds() == reference().thresholds()
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"solver_rank": "learn"}, "cannot learn the rank"),
+        ({"solver_rank": "auto"}, 'whole number or "learn"'),
+        ({"solver_rank": 13}, "solver_rank is 13"),
+        ({"timed": True, "batch_size": 4}, "no times of their own"),
+    ],
+)
+def test_a_bad_request_is_refused(changes, message):
+    with pytest.raises(ValueError, match=message):
+        run(**changes)
