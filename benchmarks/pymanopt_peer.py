@@ -14,7 +14,7 @@ class _Fitted(Exception):
     """pymanopt cannot stop on the cost, so this carries the point out."""
 
 
-class _FixedRank(pymanopt.manifolds.FixedRankEmbedded):
+class FixedRank(pymanopt.manifolds.FixedRankEmbedded):
     def transport(self, start, end, tangent):
         """pymanopt's own forms the dense matrix, which makes a solve over ten times as long at 8000 × 8000."""
         left, _, right = map(scipy.sparse.linalg.aslinearoperator, self.embedding(start, tangent))
@@ -27,7 +27,7 @@ def solve(rows, cols, values, shape, rank, tolerance, max_steps=2000):
     rows, cols, values = rows[order], cols[order], values[order]
     residual = scipy.sparse.csr_array((values, (rows, cols)), shape)
     u, s, vt = scipy.sparse.linalg.svds(residual * (shape[0] * shape[1] / len(values)), rank, random_state=0)
-    manifold = _FixedRank(*shape, rank)
+    manifold = FixedRank(*shape, rank)
 
     def sample(left, right):
         return np.einsum("kr,kr->k", left.take(rows, 0), right.take(cols, 0))

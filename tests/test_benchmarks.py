@@ -23,6 +23,7 @@ import scipy.io
 
 import jaxcomp as jc
 from benchmarks import common
+from benchmarks.minimize import sensing
 from benchmarks.papers.__main__ import EXPERIMENTS
 from benchmarks.papers.trials import TINY_OVERSAMPLING, TINY_RANK, TINY_SHAPE
 from benchmarks.training import alternating_least_squares
@@ -62,6 +63,7 @@ TINY = {
         },
     ),
     "kernels": ("tiny", {"REPEATS": 2, "best_time": lambda function: common.timed(function)[1]}),
+    "minimize": ("", {"PROBLEMS": {"tiny": functools.partial(sensing, size=6, rank=1)}, "METHODS": ["cg"]}),
     "real_ranks": ("--ranks 2 --trials 1", {"planted": tiny_problem}),
     "real_ratings": ("", {"RACE_RANK": TINY_RANK, "RACE_STEPS": [4], "CMFREC_GRID": {"k": [2]}}),
     "real_scale": ("--rows 20 --file", {"COLUMNS": 6, "ProcessPoolExecutor": lambda *_, **__: ThreadPoolExecutor(1)}),

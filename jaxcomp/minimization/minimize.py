@@ -103,7 +103,10 @@ def minimize(
     checks.reachable("tolerance", tolerance, matrix.left.dtype)
     # Floats become arrays, so that another value needs no compilation.
     args = jax.tree.map(lambda leaf: jnp.asarray(leaf) if isinstance(leaf, float | np.ndarray) else leaf, args)
-    objective, tolerance = Objective(cost, args), frozen(jnp.asarray(tolerance, matrix.left.dtype))
+    # Traced values that the cost closes over become its leaves, so that the search can be kept from their derivatives.
+    converted = full_precision(eqx.filter_closure_convert)(cost, matrix, *args)
+    objective = Objective(converted if is_traced(converted) else cost, args)
+    tolerance = frozen(jnp.asarray(tolerance, matrix.left.dtype))
 
     fixed = frozen(objective)
     run = _begin(fixed, frozen(matrix), max_steps)
@@ -149,14 +152,14 @@ def _begin(cost: Cost, start: LowRank, max_steps: int) -> Run:
     is_usable = jnp.isfinite(point.size) & (point.size > 0)
     faults = jnp.stack([~is_usable, ~jnp.isfinite(point.cost), ~point.is_finite, has_gauge])
     history = jnp.zeros(max_steps, same.dtype)
-    return frozen(Run(methods.State.first(point), jnp.int32(0), history, faults, faults.any()))
+    return Run(methods.State.first(point), jnp.int32(0), history, faults, faults.any())
 
 
 @eqx.filter_jit
 @full_precision
 def _advance(cost: Cost, method: str, tolerance: Array, run: Run, until: ArrayLike) -> Run:
     def step(run: Run) -> Run:
-        state = frozen(METHODS[method](cost, run.state, tolerance))  # the cost may close over what is differentiated
+        state = METHODS[method](cost, run.state, tolerance)
         history = run.history.at[run.steps].set(norm(state.point.gradient))
         has_stopped = ~(state.change > tolerance) | (run.steps + 1 == len(history))
         return Run(state, run.steps + 1, history, run.faults, has_stopped)
@@ -174,7 +177,7 @@ def _conclude(cost: Cost, tolerance: Array, run: Run, is_differentiable: bool) -
     """
     point, distance = run.state.point, jnp.cbrt(tolerance)
     steepness = norm(point.gradient)
-    probe = frozen(methods.try_move(cost, point, point.gradient * divide(-1, steepness), distance * point.size)).point
+    probe = methods.try_move(cost, point, point.gradient * divide(-1, steepness), distance * point.size).point
     unit = norm(probe.gradient - transport(point.svd, point.gradient, probe.svd)) / distance
     history = jnp.append(jnp.where(jnp.arange(len(run.history)) < run.steps, run.history, steepness), steepness)
     history = jnp.where(history == 0, 0, jnp.nan_to_num(history / unit, nan=jnp.inf, posinf=jnp.inf))

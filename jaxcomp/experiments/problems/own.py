@@ -58,9 +58,10 @@ def draw(calls: tuple[Call, ...], shape: tuple[int, int], rank: int, settings: S
 
     def padded(call: Call, key: PRNGKeyArray, values: Any) -> Problem:
         made = call(key, shape, rank, values)
-        lists = (jnp.pad(items, (0, length - call.length)) for items in (made.rows, made.cols, made.values, made.mask))
+        lists = made.rows, made.cols, made.values, made.mask
+        rows, cols, listed, mask = (jnp.pad(items, (0, length - call.length)) for items in lists)
         truth = jax.tree.map(lambda factor: jnp.pad(factor, ((0, 0), (0, width - call.width))), made.truth)
-        return Problem(*lists, truth)  # type: ignore[call-arg]
+        return Problem(rows, cols, listed, mask, truth)
 
     # The solver's key is never the function's: a random start could then be the truth.
     own_key, solver_key = jax.random.split(key)

@@ -80,18 +80,25 @@ def caption(table: Columns) -> str:
         return value if value == value else None
 
     rows, cols, condition, pattern = map(shared, ("rows", "cols", "condition", "pattern"))
-    names = "rank", "solver_rank", "noise", "outliers", *file_format.own_settings(table)
+    amount = "fraction" if shared("fraction") else "oversampling"
+    names = "rank", "solver_rank", amount, "noise", "outliers", *file_format.own_settings(table)
     points = [np.unique(table[name], return_inverse=True)[1] for name in ("solver", *file_format.settings(table))]
     trials = np.unique(points, axis=1, return_counts=True)[1]
     parts = [
+        shared("problem"),
         rows and cols and f"{rows} × {cols}",
         groups.describe({name: shared(name) for name in names if shared(name)}),
         condition and condition > 1 and f"κ = {condition:g}",
-        shared("problem"),
         pattern and f"{pattern} pattern",
         f"{trials.min()}{f' to {trials.max()}' * (len(set(trials)) > 1)} trial{'s' * (int(trials.max()) > 1)}",
     ]
     return ", ".join(part for part in parts if part)
+
+
+def share_label(table: Columns, success: float | None) -> str:
+    """With the clause on noise, one line would be longer than a panel is high."""
+    criterion = groups.criterion(table, success)
+    return "Share recovered" + ("\n" if " or " in criterion else " ") + f"({criterion})"
 
 
 def set_caption(figure: Figure, text: str) -> None:

@@ -38,7 +38,7 @@ POINT = {
 }
 OUTCOME = {"trial": int, "entries": int, "error": float, "residual": float, "steps": int, "status": str}
 OUTCOME["found_rank"] = float
-OPTIONAL = {"checksum": float, "determined": bool, "seconds": float}
+OPTIONAL: dict[str, type] = {"checksum": float, "determined": bool, "seconds": float}
 OPTIONAL |= {"history": list, "error_history": list, "time_history": list}
 # The columns that the first files lack, in the order in which they came, with the value that those files' rows have.
 ADDED = {"outliers": 0.0, "solver_rank": None, "found_rank": None, "error_history": None}

@@ -134,7 +134,7 @@ def success_counts(
 
 def describe(settings: dict[str, Any]) -> str:
     text = ", ".join(f"{name} {value:{'g' if isinstance(value, float) else ''}}" for name, value in settings.items())
-    return text.replace("solver_rank inf", "rank learned")
+    return text.replace("solver_rank inf", "solver_rank learned")
 
 
 def _places(column: np.ndarray, listed: list[Any]) -> np.ndarray:

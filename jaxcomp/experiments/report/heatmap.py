@@ -6,9 +6,8 @@ import numpy as np
 from matplotlib import patheffects
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import PatchCollection, QuadMesh
+from matplotlib.collections import LineCollection, PatchCollection, QuadMesh
 from matplotlib.colors import Normalize
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
 from jaxcomp.experiments.report import figures, groups, statistics
@@ -19,9 +18,15 @@ VALUES["found_rank"] = "Median rank found"
 MAX_TICKS = 10
 
 HALF, FREEDOM, IMPOSSIBLE = "50% recovered", "entries = degrees of freedom", "impossible"
-# A pale edge lets the curves show on both ends of the colour map.
-EDGE = [patheffects.withStroke(linewidth=3, foreground="white")]
-CURVES = {HALF: ("#D55E00", "solid"), FREEDOM: ("black", "dashed")}
+# An edge lets a curve show on both ends of the colour map.
+CURVES: dict[str, dict[str, Any]] = {
+    HALF: {"edgecolor": "#D55E00", "path_effects": [patheffects.withStroke(linewidth=3, foreground="white")]},
+    FREEDOM: {
+        "edgecolor": "white",
+        "linestyle": "--",
+        "path_effects": [patheffects.withStroke(linewidth=3, foreground="k")],
+    },
+}
 HATCHED: dict[str, Any] = {"facecolor": "0.93", "edgecolor": "0.65", "hatch": "////", "linewidth": 0}
 
 
@@ -61,11 +66,9 @@ class Map(NamedTuple):
         levels[FREEDOM] = np.pad(self.surplus, 1, "reflect", reflect_type="odd")
         for label, level in levels.items():
             if min(self.cells.shape) > 1 and (level[1:-1, 1:-1] <= 0).any() and (level[1:-1, 1:-1] > 0).any():
-                colour, dashes = CURVES[label]
                 centres = (np.arange(size) - 0.5 for size in level.shape[::-1])
-                curve = ax.contour(*centres, level, [0], colors=colour, linestyles=dashes, linewidths=1.5)
-                curve.set(path_effects=EDGE, gid=label)
-                marks[label] = Line2D([], [], color=colour, linestyle=dashes)
+                ax.contour(*centres, level, [0], colors="k").set(linewidth=1.5, gid=label, **CURVES[label])
+                marks[label] = LineCollection([], **CURVES[label])
         if self.is_impossible.any():
             boxes = [Rectangle((col, row), 1, 1) for row, col in np.argwhere(self.is_impossible)]
             ax.add_collection(PatchCollection(boxes, gid=IMPOSSIBLE, **HATCHED))

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
+from matplotlib.transforms import ScaledTranslation
 
 from jaxcomp.experiments.report import figures, groups, heatmap, statistics
 from jaxcomp.experiments.report.figures import Target
@@ -20,6 +21,7 @@ if TYPE_CHECKING:
 Source = Results | str | os.PathLike[str]
 
 CURVES, MAP = (4.8, 3.4), (3.7, 3.1)  # a panel's inches
+LABEL_HEIGHT = 0.45  # inches under a panel that its ticks and label take
 BAND = {"alpha": 0.15, "linewidth": 0}
 HISTORIES = {"residual": "history", "error": "error_history", "seconds": "time_history"}
 
@@ -43,7 +45,7 @@ def plot_success(results: Source, x: str | None = None, *, success: float | None
                 panel.plot(counts.x, rate, label="limit for any method", gid="curve", **figures.LIMIT_STYLE)  # type: ignore[arg-type]
                 continue
             _band(panel, counts.x, np.array([low, rate, high]), label, figures.style(labels, label))
-        panel.set(ylim=(-0.03, 1.1), ylabel=f"Share recovered ({groups.criterion(rows, success)})")
+        panel.set(ylim=(-0.03, 1.1), ylabel=figures.share_label(rows, success))
     return figures.finish(figure, [panel for panel, _ in panels], ax is None)
 
 
@@ -95,22 +97,23 @@ def plot_heatmap(
     scale = Normalize(0, 1) if value == "success" else (LogNorm if value in ("error", "seconds") else Normalize)()
     scale.autoscale_None(every[np.isfinite(every)])
     figure, panels = figures.new_panels(titles, ax, MAP)
-    marks = {}
+    marks: dict[str, Any] = {}
     for panel, each in zip(panels, maps, strict=True):
         mesh, drawn = each.draw(
             panel, x, second, scale, "viridis" if value == "success" else "viridis_r"
         )  # bright is good
         marks |= drawn
-    figure.colorbar(
-        mesh, ax=panels, label=heatmap.VALUES[value] or f"Share recovered ({groups.criterion(ran, success)})"
-    )
+    figure.colorbar(mesh, ax=panels, label=heatmap.VALUES[value] or figures.share_label(ran, success))
     if ax is None:
         figures.set_caption(figure, figures.caption(ran))
-        figure.set_size_inches(figure.get_size_inches() + (1.2, 0.6))  # noqa: RUF005
+        figure.set_size_inches(figure.get_figwidth() + 1.2, figure.get_figheight() + 0.6)  # colour bar and legend
     if marks and ax is None:
-        figure.legend(marks.values(), marks, loc="outside lower center", ncols=3, frameon=False, fontsize="small")
+        style: dict[str, Any] = {"loc": "outside lower center", "ncols": 3, "frameon": False, "fontsize": "small"}
+        figure.legend(marks.values(), marks, **style)
     elif marks:
-        panels[0].legend(marks.values(), marks, fontsize="x-small")
+        style = {"loc": "upper left", "bbox_to_anchor": (0, 0), "frameon": False, "fontsize": "small"}
+        place = ScaledTranslation(0, -LABEL_HEIGHT, figure.dpi_scale_trans)
+        panels[0].legend(marks.values(), marks, bbox_transform=panels[0].transAxes + place, **style)
     return figure
 
 

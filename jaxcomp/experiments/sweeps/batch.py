@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxcomp.experiments.problems.generator import Kind, as_key, draw
 from jaxcomp.experiments.problems.problem import checksum, relative_error
@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
     checksum: Float[Array, ""] | None
     history: Float[Array, " max_steps"] | None
     error_history: Float[Array, " max_steps"] | None
-    seconds: Float[Array, ""] | None = None
+    seconds: ArrayLike | None = None
     time_history: Float[Array, " max_steps"] | None = None
 
 

@@ -53,8 +53,8 @@ class Recorder:
 
     def mark_impossible(self, pairs: list[tuple[str, Point]], is_done: np.ndarray) -> None:
         outcome = {"entries": 0, "steps": 0, "status": file_format.IMPOSSIBLE}
-        missing = zip(*np.nonzero(~is_done), strict=True)
-        self.journal.append([self._setting(*pairs[place], trial) | outcome for place, trial in missing])
+        missing = ((*pairs[place], trial) for place, trial in np.argwhere(~is_done).tolist())
+        self.journal.append([self._setting(*each) | outcome for each in missing])
 
     def _setting(self, label: str, point: Point, trial: int) -> dict[str, Any]:
         return point.cells | self._settings | {"solver": label, "trial": trial, "options": self._records[label]}

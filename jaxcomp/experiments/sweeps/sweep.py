@@ -197,7 +197,7 @@ def _run_the_rest(
 
         def deliver(job: Job, finished: list[dispatch.Finished]) -> None:
             for point, trial, outcome in finished if job.kind.is_own else ():
-                if outcome.status == Status.INVALID_INPUT or not np.isfinite([outcome.checksum, outcome.error]).all():
+                if outcome.status == Status.INVALID_INPUT or not np.isfinite(outcome.error):
                     own.refuse_if_faulty(draw_trial(point, seed, trial, job.kind), point, trial)
             if cluster.is_leader:
                 recorder.write(job, finished)
