@@ -38,7 +38,7 @@ FAULTS = (
 )
 ENDINGS = {
     Status.MAX_STEPS: "ran out of steps. Raise max_steps, go on from this solution, or try the other method.",
-    Status.DIVERGED: "ended beside matrices whose cost is not finite. Check that the cost has a minimum.",
+    Status.DIVERGED: "ended where the matrix or the cost is about to overflow. Check that the cost has a minimum.",
     Status.SUSPECT: "stalled where the gradient is not zero, so the result may be no minimum. If the cost has kinks, "
     "smooth them, as sqrt(x² + δ²) does for |x|. If the result has spare components, lower the rank.",
 }
@@ -181,11 +181,12 @@ def _conclude(cost: Cost, tolerance: Array, run: Run, is_differentiable: bool) -
     unit = norm(probe.gradient - transport(point.svd, point.gradient, probe.svd)) / distance
     history = jnp.append(jnp.where(jnp.arange(len(run.history)) < run.steps, run.history, steepness), steepness)
     history = jnp.where(history == 0, 0, jnp.nan_to_num(history / unit, nan=jnp.inf, posinf=jnp.inf))
+    is_moving = run.state.change > tolerance
     cases = {
         Status.INVALID_INPUT: run.faults.any(),
-        Status.DIVERGED: ~probe.is_finite,
-        Status.MAX_STEPS: run.state.change > tolerance,
-        Status.CONVERGED: history[-1] <= distance**2,
+        Status.CONVERGED: ~is_moving & probe.is_finite & (history[-1] <= distance**2),
+        Status.DIVERGED: ~probe.is_finite | jnp.isinf(point.size**2),
+        Status.MAX_STEPS: is_moving,
     }
     status = jnp.select([*cases.values()], [*map(np.int32, cases)], np.int32(Status.SUSPECT))
 

@@ -6,27 +6,26 @@ import numpy as np
 from matplotlib import patheffects
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection, PatchCollection, QuadMesh
+from matplotlib.collections import PatchCollection, QuadMesh
 from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, Rectangle
 
 from jaxcomp.experiments.report import figures, groups, statistics
 from jaxcomp.experiments.report.groups import Columns
 
-VALUES = {"success": "", "error": "Median error", "steps": "Median steps", "seconds": "Median seconds"}
-VALUES["found_rank"] = "Median rank found"
+VALUES = {
+    "success": "",
+    "error": "Median error",
+    "steps": "Median steps",
+    "seconds": "Median seconds",
+    "found_rank": "Median rank found",
+}
 MAX_TICKS = 10
 
 HALF, FREEDOM, IMPOSSIBLE = "50% recovered", "entries = degrees of freedom", "impossible"
-# An edge lets a curve show on both ends of the colour map.
-CURVES: dict[str, dict[str, Any]] = {
-    HALF: {"edgecolor": "#D55E00", "path_effects": [patheffects.withStroke(linewidth=3, foreground="white")]},
-    FREEDOM: {
-        "edgecolor": "white",
-        "linestyle": "--",
-        "path_effects": [patheffects.withStroke(linewidth=3, foreground="k")],
-    },
-}
+# Colour, edge and dashes. The edge lets a curve show on both ends of the colour map.
+CURVES = {HALF: ("#D55E00", "white", "-"), FREEDOM: ("white", "black", "--")}
 HATCHED: dict[str, Any] = {"facecolor": "0.93", "edgecolor": "0.65", "hatch": "////", "linewidth": 0}
 
 
@@ -67,8 +66,11 @@ class Map(NamedTuple):
         for label, level in levels.items():
             if min(self.cells.shape) > 1 and (level[1:-1, 1:-1] <= 0).any() and (level[1:-1, 1:-1] > 0).any():
                 centres = (np.arange(size) - 0.5 for size in level.shape[::-1])
-                ax.contour(*centres, level, [0], colors="k").set(linewidth=1.5, gid=label, **CURVES[label])
-                marks[label] = LineCollection([], **CURVES[label])
+                colour, edge, dashes = CURVES[label]
+                style: dict[str, Any] = {"linestyle": dashes, "linewidth": 1.5}
+                style["path_effects"] = [patheffects.withStroke(linewidth=3, foreground=edge)]
+                ax.contour(*centres, level, [0], colors=colour).set(gid=label, **style)
+                marks[label] = Line2D([], [], color=colour, **style)
         if self.is_impossible.any():
             boxes = [Rectangle((col, row), 1, 1) for row, col in np.argwhere(self.is_impossible)]
             ax.add_collection(PatchCollection(boxes, gid=IMPOSSIBLE, **HATCHED))

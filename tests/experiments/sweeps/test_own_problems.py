@@ -5,6 +5,7 @@ import pickle
 
 import jax
 import jax.numpy as jnp
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 import scipy.sparse
@@ -12,7 +13,7 @@ from typer.testing import CliRunner
 
 import jaxcomp as jc
 from jaxcomp.cli import app
-from jaxcomp.experiments import Problem, Results, sweep
+from jaxcomp.experiments import Problem, Results, plot_success, sweep
 from jaxcomp.experiments.problems import own
 from jaxcomp.experiments.problems.designs import Design
 from jaxcomp.experiments.sweeps import plan
@@ -57,6 +58,12 @@ def test_a_row_is_the_solver_on_the_functions_problem(made, path):
     for stored in (Results.read(path), pickle.loads(pickle.dumps(made[0]))):
         with pytest.raises(ValueError, match="came from first_rows"):
             stored.problem(0)
+
+
+def test_figures_of_a_sweep_keep_the_order_of_its_settings(made):
+    figure = plot_success(made[0], "Share")
+    assert [ax.get_title() for ax in figure.axes] == ["height 10", "height 9"]
+    plt.close(figure)
 
 
 def test_the_settings_are_columns_and_axes_and_a_refusal_is_an_impossible_point(path):

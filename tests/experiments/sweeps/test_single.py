@@ -8,16 +8,7 @@ import pytest
 
 import jaxcomp as jc
 from jaxcomp.experiments.sweeps import single
-from tests.experiments.cheap_sweep import Descent, assert_same_rows, reference, run
-
-
-def test_the_history_holds_the_error_of_each_step():
-    results = reference().where(oversampling=2.5)
-    problem = results.problem(0)
-    with pytest.warns(jc.ConvergenceWarning):
-        early = jc.complete(problem.observed, 2, solver=Descent(max_steps=5), key=problem.key)
-    assert results["error_history"][0][4] == pytest.approx(float(problem.error(early.matrix)), rel=6e-3)
-    assert [*map(len, results["error_history"])] == results["steps"].tolist()
+from tests.experiments.cheap_sweep import assert_same_rows, reference, run
 
 
 def test_timed_trials_are_the_same_trials_and_their_clock_leaves_out_the_first_calls(monkeypatch):
@@ -39,6 +30,13 @@ def test_the_solvers_rank_changes_the_fit_and_not_the_problem():
     assert (set(low["found_rank"]), set(right["found_rank"]), set(results["entries"])) == ({1}, {2}, {130})
     np.testing.assert_array_equal(low.problem(1).values, right.problem(1).values)
     assert low["error"].min() >= 0.5**0.5  # one of two equal components is missing
+
+
+def test_the_default_solver_learns_the_rank():
+    solver = jc.MessagePassing(outliers=False, exact=False, clustered=False)  # the quickest to compile
+    results = run(solver=solver, solver_rank="learn", oversampling=3.5, noise=0.01, trials=2, history=False)
+    assert results.where(solver_rank="learn")["found_rank"].tolist() == [2, 2]
+    assert results["error"].max() < 0.02
 
 
 def test_impossible_points_are_marked_once_and_the_rest_run(tmp_path, caplog):

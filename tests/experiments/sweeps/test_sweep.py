@@ -29,6 +29,7 @@ def test_a_row_is_what_complete_gives_on_its_problem():
         assert (row["entries"], row["steps"], row["status"]) == (130, solution.steps, str(solution.status))
         assert row["error"] == pytest.approx(error / np.linalg.norm(truth), rel=1e-5)
         np.testing.assert_allclose(row["history"], solution.history, rtol=6e-3)
+        assert row["error_history"][row["steps"] - 1] == pytest.approx(error / np.linalg.norm(truth), rel=6e-3)
 
 
 def test_a_trial_depends_on_its_seed_point_and_number_alone():
