@@ -71,7 +71,7 @@ class Backlog:
     def finished(self, outcomes: batch.Outcome) -> list[Finished]:
         found = []
         for place in zip(*np.nonzero(outcomes.ticket), strict=True):
-            outcome = batch.Outcome._make(None if field is None else field[place] for field in outcomes)  # type: ignore[misc]
+            outcome = batch.Outcome._make(None if field is None else field[place] for field in outcomes)  # type: ignore[misc, index]
             point, trial = divmod(int(outcome.ticket) - 1, self.trials)
             found.append(Finished(self.job.points[point], trial, outcome))
         return found
