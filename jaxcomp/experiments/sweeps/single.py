@@ -4,6 +4,7 @@ Their entries are laid out as for `complete`, so no padding to the size of other
 """
 
 import time
+import warnings
 from typing import Any
 
 import jax
@@ -55,12 +56,15 @@ class _Runner:
             return self.blank._replace(error=1, residual=1, status=int(Status.INVALID_INPUT), checksum=stamp)
         key, runs = jax.random.fold_in(problem.key, 0), []
 
-        def solve(rank: int) -> Solution:
+        def solve(rank: int) -> tuple[Solution, jax.Array]:
             runs.append((rank, *self._timed_run(observed, rank, key)))
-            return driver.conclude(driver.outcome(self._solver, observed, runs[-1][1]), scale, self._solver.max_steps)
+            ended = driver.outcome(self._solver, observed, runs[-1][1])
+            return driver.conclude(ended, scale, self._solver.max_steps), ended.best.cost
 
         if self._kind.learns_rank:
-            learn_rank(observed, solve, Pattern.of(observed).highest_testable_rank, 1)
+            pattern = Pattern.of(observed)
+            for warning in learn_rank(observed, pattern, solve, pattern.highest_testable_rank, 1)[1]:
+                warnings.warn(warning, stacklevel=1)
         else:
             runs.append((self._kind.first_rank, *self._timed_run(observed, self._kind.first_rank, key)))
         rank, run, _, stepping = runs[-1]
