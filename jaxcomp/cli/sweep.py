@@ -41,6 +41,7 @@ def sweep(
     ] = None,
     zero_rate: Annotated[str | None, _numbers("The share of zeros that the structured pattern observes.")] = None,
     nonzero_rate: Annotated[str | None, _numbers("The share of the other entries that it observes.")] = None,
+    likelihood: Annotated[str | None, _numbers("gaussian (default), bernoulli or poisson.")] = None,
     problem: Annotated[
         str | None, _option(PROBLEMS, "Your own, as module.function:setting=LIST:setting=LIST.", "FUNCTION")
     ] = None,
@@ -93,7 +94,7 @@ def sweep(
     }
     with plain_errors():
         settings: dict[str, Any] = {name: numbers(name, text) for name, text in numeric.items() if text is not None}
-        named = {"spectrum": spectrum, "factors": factors}
+        named = {"spectrum": spectrum, "factors": factors, "likelihood": likelihood}
         settings |= {name: words(text) for name, text in named.items() if text is not None}
         if spectrum and not spectrum.strip()[:1].isalpha():
             settings["spectrum"] = numbers("spectrum", spectrum)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxcomp.experiments.problems import factors, own, sampling
+from jaxcomp.experiments.problems import factors, measurements, own, sampling
 from jaxcomp.experiments.problems.grid import grid
 from jaxcomp.experiments.problems.near_pairs import near_pairs
 from jaxcomp.experiments.problems.points import SETTINGS, Point
@@ -45,13 +45,15 @@ class Kind(NamedTuple):
     factors: str
     pattern: str
     capacity: int  # the longest list of entries
+    likelihood: str = "gaussian"
     solver_rank: float | None = None
     sources: tuple[Any, ...] = ()  # the given design, or the calls of the caller's function
 
     @classmethod
     def of(cls, point: Point) -> "Kind":
         sources = () if point.source is None else (point.source,)
-        return cls(point.shape, point.rank, point.factors, point.pattern, point.count, point.solver_rank, sources)
+        drawn = point.shape, point.rank, point.factors, point.pattern, point.count, point.likelihood
+        return cls(*drawn, point.solver_rank, sources)
 
     @property
     def is_own(self) -> bool:
@@ -107,12 +109,15 @@ def draw(kind: Kind, numbers: Numbers | own.Settings, key: PRNGKeyArray) -> Prob
         factor_key, pattern_key, noise_key, solver_key, outlier_key = jax.random.split(key, 5)
         truth = _matrix(kind, numbers, factor_key)
         rows, cols, kept = _positions(kind, numbers, truth, pattern_key)
+        exact = truth.at(rows, cols)
+        if kind.likelihood != "gaussian":
+            values = measurements.draw(kind.likelihood, noise_key, exact)
+            return Problem(rows, cols, jnp.where(kept, values, 0), kept, truth, solver_key)
         noise = jax.lax.cond(
             numbers.noise > 0,
             lambda: numbers.noise * jax.random.normal(noise_key, rows.shape),
             lambda: jnp.zeros(rows.shape),
         )
-        exact = truth.at(rows, cols)
         errors = jax.lax.cond(
             numbers.outliers > 0,
             lambda: noise + _gross_errors(outlier_key, jnp.where(kept, exact, 0), numbers.outliers),

@@ -25,6 +25,8 @@ def grid(**settings: Any) -> list[Point]:
         first = combinations[0]
         spectrum = first["spectrum"] if isinstance(first["spectrum"], str) else "given"
         pattern = first["pattern"] if isinstance(first["pattern"], str) else "given"
+        if name in ("noise", "outliers"):
+            raise ValueError(f"{name} has no effect with the {first['likelihood']} likelihood. Leave it out.")
         raise ValueError(
             f"{name} has no effect with a {spectrum} spectrum, {first['factors']} factors and the "
             f"{pattern} pattern. Leave it out, or change those."

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from jaxcomp.experiments.problems import points
+from jaxcomp.experiments.problems import measurements, points
 from jaxcomp.experiments.problems.grid import axis
 from jaxcomp.experiments.problems.points import Point
 from jaxcomp.experiments.problems.problem import Problem
@@ -69,18 +69,22 @@ def draw(calls: tuple[Call, ...], shape: tuple[int, int], rank: int, settings: S
     return dataclasses.replace(made, key=solver_key)
 
 
-def grid(make: Make, reserved: Collection[str], shape: Any, rank: Any, **settings: Any) -> list[Point]:
+def grid(
+    make: Make, reserved: Collection[str], shape: Any, rank: Any, likelihood: Any = "gaussian", **settings: Any
+) -> list[Point]:
     """Every combination of the settings, with the function's plain defaults. New settings avoid `reserved` names."""
     name = name_of(make)
     axes = {}
     for setting, given in _with_defaults(make, settings).items():
-        if (setting.lower() in reserved and setting not in points.SETTINGS) or not setting.isidentifier():
+        if (setting.lower() in reserved and setting not in points.SHARED) or not setting.isidentifier():
             raise ValueError(f"{name} has the setting {setting}, but a sweep uses that name itself. Rename it.")
         axes[setting] = [_plain(setting, value) for value in axis(setting, given)]
-    combinations = itertools.product(axis("shape", shape), axis("rank", rank), *axes.values())
+    combinations = itertools.product(
+        axis("shape", shape), axis("rank", rank), axis("likelihood", likelihood), *axes.values()
+    )
     found = [
-        points.own_point(shape, rank, name, dict(zip(axes, values, strict=True)))
-        for shape, rank, *values in combinations
+        points.own_point(shape, rank, name, likelihood, dict(zip(axes, values, strict=True)))
+        for shape, rank, likelihood, *values in combinations
     ]
     # Whole numbers are likely to set shapes. The others are traced wherever the function allows it.
     fractional = [
@@ -139,7 +143,7 @@ def refuse_if_faulty(made: Problem, point: Point, trial: int) -> None:
             if not np.isfinite(factor).all():
                 raise ValueError("Its truth holds NaN or infinity.")
         if np.any(made.mask):
-            _ = made.observed
+            measurements.for_solver(point.likelihood, made.observed)
     except ValueError as error:
         where = ", ".join(f"{name}={value}" for name, value in (("rank", point.rank), *point.own))
         raise ValueError(f"{point.problem} made a faulty problem in trial {trial} at {where}. {error}") from None
@@ -180,7 +184,7 @@ def _plain(name: str, value: Any) -> Any:
             f"{name} has the value {value!r}, but a setting must be a number, a word, True, False or None, so that it "
             "fits in a column. Bind anything else with functools.partial, or choose it by a word."
         )
-    if name in points.SETTINGS and value is not None and is_word != (name in points.WORDS):
+    if name in points.SHARED and value is not None and is_word != (name in points.WORDS):
         kind = "words" if name in points.WORDS else "numbers"
         raise ValueError(f"{name} is {value!r}, but a sweep's column of that name holds {kind}. Rename the setting.")
     return stored

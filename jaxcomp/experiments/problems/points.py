@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxcomp.experiments.problems.designs import Design
+from jaxcomp.experiments.problems.measurements import LIKELIHOODS
 from jaxcomp.experiments.problems.spectra import SPECTRA
 from jaxcomp.support import checks
 
@@ -47,6 +48,7 @@ class Point:
     zero_rate: float | None
     nonzero_rate: float | None
     outliers: float = 0.0
+    likelihood: str = "gaussian"
     solver_rank: float | None = None  # infinite if the solver learns it
     problem: str = ""  # the name of the caller's function, whose settings are all in `own`
     own: tuple[tuple[str, Any], ...] = ()
@@ -60,10 +62,10 @@ class Point:
         point = cls(**{name: cell if cell == cell else None for name, cell in cells.items()})  # type: ignore[arg-type]
         if not point.problem:
             return point
-        settings = {name: getattr(point, name) for name in SETTINGS[2:] if getattr(point, name) != ""}
+        settings = {name: getattr(point, name) for name in SHARED if getattr(point, name) != ""}
         settings |= {name: columns[name].item(row) for name in own}
         settings = {name: parse_setting(str(value)) for name, value in settings.items()}
-        found = own_point(point.shape, point.rank, point.problem, settings)
+        found = own_point(point.shape, point.rank, point.problem, point.likelihood, settings)
         return dataclasses.replace(found, solver_rank=point.solver_rank)
 
     @property
@@ -99,6 +101,8 @@ class Point:
 
 _FIELDS = [field.name for field in dataclasses.fields(Point)]
 SETTINGS = ("shape", *_FIELDS[_FIELDS.index("rank") : _FIELDS.index("solver_rank")])
+# The caller's own function may have these too. Its likelihood only says how to fit.
+SHARED = tuple(name for name in SETTINGS if name not in ("shape", "rank", "likelihood"))
 
 
 def parse_setting(text: str) -> Any:
@@ -113,13 +117,14 @@ def parse_setting(text: str) -> Any:
     return int(number) if number.is_integer() and abs(number) <= MAX_ENTRIES else number
 
 
-def own_point(shape: Any, rank: Any, problem: str, settings: dict[str, Any]) -> Point:
+def own_point(shape: Any, rank: Any, problem: str, likelihood: str, settings: dict[str, Any]) -> Point:
     """A setting that has a column already leaves it empty if it is None."""
     (rows, cols), rank = checks.matrix_shape(shape), checks.whole_number("rank", rank)
-    own = sorted(item for item in settings.items() if item[1] is not None or item[0] not in SETTINGS)
-    blank: dict[str, Any] = {name: "" if name in WORDS else None for name in SETTINGS[2:]}
+    own = sorted(item for item in settings.items() if item[1] is not None or item[0] not in SHARED)
+    blank: dict[str, Any] = {name: "" if name in WORDS else None for name in SHARED}
+    checks.one_of("likelihood", likelihood, *LIKELIHOODS)
     obstacle = _too_high("rank", rank, (rows, cols))
-    return Point(rows, cols, rank, **blank, problem=problem, own=tuple(own), obstacle=obstacle)
+    return Point(rows, cols, rank, **blank, likelihood=likelihood, problem=problem, own=tuple(own), obstacle=obstacle)
 
 
 def with_solver_rank(point: Point, rank: Any) -> Point:
@@ -139,7 +144,8 @@ def with_choices(settings: dict[str, Any]) -> dict[str, Any]:
     implied = [choice for choice, own in FACTORS.items() if own.keys() & settings.keys()]
     factors = implied[0] if implied else "sparse" if is_structured else "gaussian"
     chosen = {"spectrum": "geometric", "factors": factors, "pattern": "structured" if is_structured else "covering"}
-    chosen |= settings
+    chosen |= {"likelihood": "gaussian"} | settings
+    checks.one_of("likelihood", chosen["likelihood"], *LIKELIHOODS)
     checks.one_of("factors", chosen["factors"], *FACTORS)
     if not isinstance(chosen["pattern"], Design):
         checks.one_of("pattern", chosen["pattern"], *PATTERNS)
@@ -150,7 +156,9 @@ def with_choices(settings: dict[str, Any]) -> dict[str, Any]:
 
 def applicable(settings: dict[str, Any]) -> set[str]:
     """The settings that mean something for this choice of spectrum, factors and pattern."""
-    names = {"shape", "rank", "noise", "outliers", "spectrum", "factors", "pattern"}
+    names = {"shape", "rank", "spectrum", "factors", "pattern", "likelihood"}
+    if settings["likelihood"] == "gaussian":
+        names |= {"noise", "outliers"}
     if isinstance(settings["spectrum"], str) and settings["spectrum"] != "flat":
         names.add("condition")
     return names | {*FACTORS[settings["factors"]], *PATTERNS.get(settings["pattern"], ())}
@@ -194,6 +202,7 @@ def make_point(settings: dict[str, Any]) -> Point:
         zero_rate=number("zero_rate", high=1),
         nonzero_rate=number("nonzero_rate", high=1),
         outliers=number("outliers", high=1),
+        likelihood=settings["likelihood"],
         source=design,
     )
     obstacle = _obstacle_of_rates(point) if point.pattern == "structured" else _obstacle_of_amount(point)

@@ -89,6 +89,7 @@ def caption(table: Columns) -> str:
         rows and cols and f"{rows} × {cols}",
         groups.describe({name: shared(name) for name in names if shared(name)}),
         condition and condition > 1 and f"κ = {condition:g}",
+        shared("likelihood") not in (None, "gaussian") and f"{shared('likelihood').capitalize()} data",
         pattern and f"{pattern} pattern",
         f"{trials.min()}{f' to {trials.max()}' * (len(set(trials)) > 1)} trial{'s' * (int(trials.max()) > 1)}",
     ]

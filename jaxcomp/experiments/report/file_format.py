@@ -33,6 +33,7 @@ POINT = {
     "zero_rate": float,
     "nonzero_rate": float,
     "outliers": float,
+    "likelihood": str,
     "solver_rank": float,
     "problem": str,  # the columns of its settings follow it
 }
@@ -41,7 +42,7 @@ OUTCOME["found_rank"] = float
 OPTIONAL: dict[str, type] = {"checksum": float, "determined": bool, "seconds": float}
 OPTIONAL |= {"history": list, "error_history": list, "time_history": list}
 # The columns that the first files lack, in the order in which they came, with the value that those files' rows have.
-ADDED = {"outliers": 0.0, "solver_rank": None, "found_rank": None, "error_history": None}
+ADDED = {"outliers": 0.0, "likelihood": "gaussian", "solver_rank": None, "found_rank": None, "error_history": None}
 IMPOSSIBLE = "impossible"  # the status of the trials at a point where there can be none
 # `format` is last, and short: a row that has it is whole.
 RECORD = {"seed": int, "precision": str, "options": str, "versions": str, "format": int}

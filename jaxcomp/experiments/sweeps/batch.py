@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxcomp.experiments.problems.generator import Kind, as_key, draw
+from jaxcomp.experiments.problems.measurements import for_solver
 from jaxcomp.experiments.problems.problem import checksum, relative_error
 from jaxcomp.linalg.trees import Tree, select
 from jaxcomp.matrices.low_rank import LowRank
@@ -85,7 +86,7 @@ def start(solver: Solver, kind: Kind, with_history: bool, task: Task) -> Slot:
     problem = draw(kind, task.numbers, as_key(task.bits))
     lists = problem.rows, problem.cols, problem.values
     checked = Observations.from_entries(*lists, kind.shape, mask=problem.mask) if kind.is_own else problem.observed
-    observed, scale = driver.normalize(checked)
+    observed, scale = driver.normalize(for_solver(kind.likelihood, checked))
     run = driver.begin(solver, observed, kind.first_rank, jax.random.fold_in(problem.key, 0))
     errors = jnp.zeros_like(run.history) if with_history else None
     return Slot(task.ticket, problem.truth, observed, scale, run, checksum(problem)[0] if kind.is_own else None, errors)

@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxcomp.diagnosis.pattern import Pattern
 from jaxcomp.experiments.problems.generator import draw_trial
+from jaxcomp.experiments.problems.measurements import for_solver
 from jaxcomp.experiments.problems.problem import Problem, checksum
 from jaxcomp.experiments.sweeps import batch
 from jaxcomp.experiments.sweeps.cluster import Cluster
@@ -51,7 +52,7 @@ class _Runner:
         """The search for a rank runs the solver under several bounds. The last gives the result, and all take time."""
         stamp = checksum(problem)[0] if self._kind.is_own else None
         try:
-            observed, scale = driver.normalize(problem.observed)
+            observed, scale = driver.normalize(for_solver(self._kind.likelihood, problem.observed))
         except ValueError:  # no entries, or a fault of the caller's function, which is named on delivery
             return self.blank._replace(error=1, residual=1, status=int(Status.INVALID_INPUT), checksum=stamp)
         key, runs = jax.random.fold_in(problem.key, 0), []

@@ -49,6 +49,7 @@ def sweep(
     condition: Axis = None,
     noise: Axis = None,
     outliers: Axis = None,
+    likelihood: str | Sequence[str] | None = None,
     problem: Callable[..., Problem] | None = None,
     solver_rank: int | str | Sequence[int | str | None] | np.ndarray | None = None,
     solver: Method | Sequence[Method] | Mapping[str, Method] = "message-passing",
@@ -79,6 +80,8 @@ def sweep(
         condition: The largest singular value over the smallest, 1 by default.
         noise: Its standard deviation, relative to the root mean square of the matrix.
         outliers: The share of entries that get a uniform error of up to the largest entry, 0 by default.
+        likelihood: "bernoulli" or "poisson" draws binary values or counts, and the default solver fits them so.
+            With your own `problem` it only says how to fit. By default "gaussian".
         problem: Your own `make(key, shape, rank, **settings)`, which returns a `Problem` and works under `jax.jit`.
             It gets all the settings that you give, and each of its keywords is a column.
         solver_rank: The rank that the solvers are given, by default the true one, or "learn" for the default solver.
@@ -103,8 +106,9 @@ def sweep(
     Returns:
         All rows of the file, those of earlier runs included.
     """
-    named = {"oversampling": oversampling, "fraction": fraction, "condition": condition, "noise": noise}
-    settings |= {name: value for name, value in (named | {"outliers": outliers}).items() if value is not None}
+    named: dict[str, Any] = {"oversampling": oversampling, "fraction": fraction, "condition": condition, "noise": noise}
+    named |= {"outliers": outliers, "likelihood": likelihood}
+    settings |= {name: value for name, value in named.items() if value is not None}
     overrides = {"max_steps": max_steps, "tolerance": tolerance}
     overrides = {name: value for name, value in overrides.items() if value is not None}
     requests = solver_labels.requested(solver)
@@ -125,6 +129,9 @@ def sweep(
             raise ValueError(
                 f"{label} cannot learn the rank: only the default solver does. Give it a sweep of its own."
             )
+    if any(point.likelihood != "gaussian" for point in points):
+        for label in (each.label for each in requests if not each.solver._takes_model):
+            raise ValueError(f"{label} cannot use a likelihood. Only the default solver does.")
 
     own_names = None if problem is None else sorted({name for point in points for name, _ in point.own})
     cluster, header = Cluster(devices), file_format.header(determined, history, timed, own_names)

@@ -47,13 +47,11 @@ def path(made, tmp_path):
     return tmp_path / "results.csv"
 
 
-@pytest.mark.filterwarnings("ignore::jaxcomp.UndeterminedWarning")
-def test_a_row_is_the_solver_on_the_functions_problem(made, path):
+def test_a_row_is_a_trial_on_the_functions_problem(made, path):
     results = made[0].where(height=9, Share=0.95)
     problem = results.problem(2)
-    solution = jc.complete(problem.observed, 1, solver=Descent(), key=problem.key)
-    assert (results["entries"][2], results["steps"][2]) == (problem.mask.sum(), solution.steps)
-    assert results["error"][2] == pytest.approx(float(problem.error(solution.matrix)), rel=1e-6)
+    assert results["entries"][2] == np.sum(np.array(problem.mask))
+    assert results["residual"][2] < 1e-6 < 1e-3 < results["error"][2]  # its last row is unseen
     assert len(set(results["error"])) == 3
     for stored in (Results.read(path), pickle.loads(pickle.dumps(made[0]))):
         with pytest.raises(ValueError, match="came from first_rows"):

@@ -1,12 +1,16 @@
-"""The solver's rank, times, the history of the error, and impossible points."""
+"""The solver's rank, times, the history of the error, discrete data, and impossible points."""
 
 import itertools
 from types import SimpleNamespace
 
+import jax
 import numpy as np
 import pytest
+import scipy.special
 
 import jaxcomp as jc
+from jaxcomp.experiments import sweep
+from jaxcomp.experiments.problems import measurements
 from jaxcomp.experiments.sweeps import single
 from tests.experiments.cheap_sweep import assert_same_rows, reference, run
 
@@ -39,6 +43,22 @@ def test_the_default_solver_learns_the_rank():
     assert results["error"].max() < 0.02
 
 
+def test_binary_data_are_fitted_on_the_scale_of_the_matrix():
+    results = sweep((60, 60), 1, fraction=[0.9, 1], pattern="uniform", likelihood="bernoulli", trials=2)
+    assert results["error"].max() < 0.5
+    assert "4/4" in str(results)
+
+
+@pytest.mark.parametrize(("likelihood", "mean"), [("bernoulli", scipy.special.ndtr), ("poisson", np.exp)])
+def test_discrete_values_have_their_mean_whatever_the_padding(likelihood, mean):
+    latent, key = np.tile([-1.0, 0.5, 3.0], 3000), jax.random.key(0)
+    values = np.array(measurements.draw(likelihood, key, latent))
+    np.testing.assert_allclose(values.reshape(-1, 3).mean(0), mean(latent[:3]), rtol=0.02, atol=0.03)
+    np.testing.assert_array_equal(
+        measurements.draw(likelihood, key, np.where(np.arange(9000) < 30, latent, 0))[:30], values[:30]
+    )
+
+
 def test_impossible_points_are_marked_once_and_the_rest_run(tmp_path, caplog):
     for _ in range(2):
         results = run(rank=[2, 13], oversampling=[1.7, 2, 2.5, 4], out=tmp_path / "results.csv")
@@ -53,6 +73,9 @@ def test_impossible_points_are_marked_once_and_the_rest_run(tmp_path, caplog):
     [
         ({"solver_rank": "learn"}, "cannot learn the rank"),
         ({"solver_rank": "auto"}, 'whole number or "learn"'),
+        ({"likelihood": "poisson"}, "cannot use a likelihood"),
+        ({"likelihood": "binary"}, "likelihood must be one of"),
+        ({"likelihood": "bernoulli", "noise": 0.1}, "noise has no effect"),
         ({"solver_rank": 13}, "solver_rank is 13"),
         ({"timed": True, "batch_size": 4}, "no times of their own"),
     ],
