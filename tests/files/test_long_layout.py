@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 
 from jaxcomp.files import long_layout
 from tests.problems import easy, truth
-from tests.tables.test_long import LINES, TRUE
+from tests.tables.test_long import LINES, TRUE, samples
 
 
 def text(frame, **options):
@@ -43,6 +43,13 @@ def test_double_colons_with_a_clock(fill):
     assert_allclose(np.sort(added), np.sort(TRUE[LINES.value.isna()]), atol=0.3)
 
 
+def test_the_fold_is_chosen_unless_bounds_name_a_label_of_the_columns(fill):
+    truth, lines = samples("sample feature view")
+    lines["view"] = "view " + lines.view
+    assert_allclose(read(fill(text(lines))).value, truth, atol=0.4)
+    assert "'sample and feature' (240)" in fill(text(lines.fillna(0)[1:]), "--bounds", "view 1=-99:").stderr
+
+
 def test_options_name_the_three_columns(fill):
     given = text(LINES.assign(weight=np.cos(LINES.index)))
     assert "triples" not in fill(given).stderr
@@ -60,12 +67,17 @@ def test_each_variable_has_its_own_digits_and_markers(fill):
 
 
 @pytest.mark.parametrize(
-    "twin", ["LAND 1", "Land  1", "Land\N{NO-BREAK SPACE}1", "Land1", "Land \N{FULLWIDTH DIGIT ONE}"]
+    "twin", ["LAND 1", "Land  1", "Land\N{NO-BREAK SPACE}1", "Land1", "Land 1.", "Land \N{FULLWIDTH DIGIT ONE}"]
 )
 def test_labels_that_are_typed_differently_are_reported(fill, twin):
     given = LINES.drop(columns="code")
     given.loc[7, "country"] = twin
     assert f"kept apart: 'Land 1' and {twin!r}." in fill(text(given)).stderr
+
+
+def test_added_lines_are_quoted_as_the_others_are(fill):
+    lines = fill(text(LINES.dropna(), quoting=csv.QUOTE_ALL)).stdout.splitlines()
+    assert [line.count('"') for line in lines] == [8] * (1 + len(LINES))
 
 
 def test_an_added_label_stays_text_and_is_read_back_as_the_same(fill):
