@@ -35,6 +35,7 @@ if TYPE_CHECKING:
     from jaxcomp.results.status import UndeterminedWarning as UndeterminedWarning
     from jaxcomp.results.storage import load as load
     from jaxcomp.results.storage import save as save
+    from jaxcomp.series.completion import complete_series as complete_series
     from jaxcomp.solvers.base import Estimate as Estimate
     from jaxcomp.solvers.base import Solver as Solver
     from jaxcomp.solvers.fpca import FPCA as FPCA
@@ -73,6 +74,7 @@ _SUBMODULES = [
 ]
 _HOMES = {
     "complete": "completion",
+    "complete_series": "series.completion",
     "diagnose": "diagnosis.report",
     "impute": "tables.imputing",
     "kernel_path": "native.library",

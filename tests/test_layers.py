@@ -20,6 +20,7 @@ LAYERS = {
         "files",
         "sklearn",
         "tables",
+        "series",
         "nn optim",
         "completion",
         "selection",

@@ -1,0 +1,1 @@
+"""Completion where each row is a series and the columns are equally spaced times."""
