@@ -12,7 +12,7 @@ from jaxcomp.completion import complete
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.results.status import ConvergenceWarning, Status, UndeterminedWarning
 from jaxcomp.series import holdout
-from jaxcomp.series.learning import Fit, Mask, Schedule, first_fill, learn
+from jaxcomp.series.learning import BLIND_STEPS, STEPS, Fit, Mask, first_fill, learn
 from jaxcomp.series.process import Panel, normal
 from jaxcomp.series.solution import SeriesSolution
 from jaxcomp.series.transform import EXPONENTS, FEWEST_VALUES, Transform, varies
@@ -21,12 +21,9 @@ from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced, namespace
 from jaxcomp.support.wording import listed
 
-# The error on held-out gaps levels off after about this many steps. EM's own fixed point is no better.
-SCHEDULE = Schedule(steps=18, seasonal=5, revealed=12, averaged=4)
-# Transforms are compared by a few steps on a part of the data.
-TRIAL, TRIAL_SHAPE = Schedule(steps=5, seasonal=5, revealed=5, averaged=1), (24, 4096)
 # With so few times in all, and for each series, the axes need the prior on the factors that `complete` has.
 SHORT, TIMES_PER_SERIES = 100, 4
+MAX_RANK = 10  # of that start
 # A fill has not settled if the last step moved it by these shares of its deviation and of the series' own.
 MOVING, NEGLIGIBLE = 0.7, 0.02
 
@@ -120,8 +117,8 @@ def _fit(data: Panel) -> SeriesSolution:
     if data.shape[1] <= min(SHORT, TIMES_PER_SERIES * len(data)):
         transform, fit = _fit_short(values, known, held)
     else:
-        transform = Transform.of(values, known, _best_exponent(jax.lax.stop_gradient(values), known, held))
-        fit = _learn(transform, values, known, held, SCHEDULE)
+        transforms = jax.vmap(Transform.of, (None, None, 0))(values, known, jnp.array(EXPONENTS, data.dtype))
+        transform, fit = _learn(transforms, values, known, held)
 
     errors = fit.blind_mean - transform.forward(jnp.where(known, values, transform.origin))
     inflation = holdout.inflation(errors, fit.blind_error, held)
@@ -136,36 +133,30 @@ def _fit(data: Panel) -> SeriesSolution:
 
 
 def _learn(
-    transform: Transform, values: Panel, known: Mask, held: Mask, schedule: Schedule, start: Panel | None = None
-) -> Fit:
+    transforms: Transform, values: Panel, known: Mask, held: Mask, start: Panel | None = None
+) -> tuple[Transform, Fit]:
+    """Chooses among a batch of transforms."""
+
+    def pick(number: Array | int) -> Transform:
+        return jax.tree.map(lambda field: field[number], transforms)
+
+    def loss(number: Array, scores: Panel) -> Array:
+        errors = divide(pick(number).inverse(scores) - values, pick(0).unit * pick(0).scale)
+        return holdout.loss(jax.lax.stop_gradient(errors), held)
+
     # White noise stands in for a series that is constant or all but empty, since it says nothing of the others.
-    is_modelled = varies(values, known)
+    is_modelled, is_seen = varies(values, known), known.any(0)
     noise = normal(jax.random.key(2), values.shape, values.dtype)
-    scores = jnp.where(is_modelled, transform.forward(jnp.where(known, values, transform.origin)), noise)
-    is_seen = known.any(0)
+    versions = jax.vmap(lambda one: jnp.where(is_modelled, one.forward(jnp.where(known, values, one.origin)), noise))(
+        transforms
+    )
     known = known | ~is_modelled & is_seen[None]
-    first = first_fill(scores, known & ~held)
+    shown = known & ~held
+    first = first_fill(versions[0], shown)
     if start is not None:
-        first = jnp.where((known & ~held) | ~(known & ~held).any(0)[None], first, transform.forward(start))
-    return learn(scores, known, held, is_seen, first, schedule)
-
-
-def _best_exponent(values: Panel, known: Mask, held: Mask) -> Array:
-    rows = np.unique(np.linspace(0, len(values) - 1, TRIAL_SHAPE[0]).round().astype(int))
-    times = min(values.shape[1], TRIAL_SHAPE[1])
-    totals = jnp.cumsum(jnp.pad(held[rows].sum(0), (1, 0)))
-    first = jnp.argmax(totals[times:] - totals[:-times])  # of the stretch with the most held-out cells
-    values, known, held = (jax.lax.dynamic_slice_in_dim(x[rows], first, times, 1) for x in (values, known, held))
-    exponents = jnp.array(EXPONENTS, values.dtype)
-    units = Transform.of(values, known, exponents[0]).scale
-
-    def loss(exponent: Array) -> Array:
-        transform = Transform.of(values, known, exponent)
-        guess = transform.inverse(_learn(transform, values, known, held, TRIAL).mean)
-        return holdout.loss(divide(guess - values, units), held)
-
-    losses = jax.lax.map(loss, exponents)
-    return exponents[jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses))]
+        first = jnp.where(shown | ~shown.any(0)[None], first, pick(0).forward(start))
+    fit = learn(versions, loss, known, held, is_seen, first, BLIND_STEPS if start is None else STEPS)
+    return pick(fit.choice), fit
 
 
 def _fit_short(values: Panel, known: Mask, held: Mask) -> tuple[Transform, Fit]:
@@ -173,11 +164,11 @@ def _fit_short(values: Panel, known: Mask, held: Mask) -> tuple[Transform, Fit]:
 
     def run(held: Mask) -> tuple[Transform, Fit]:
         shown = known & ~held
-        start = jnp.where(shown, values, complete(jnp.where(shown, values, jnp.nan)).todense())
-        start = jnp.where(varies(values, known), start, values)
+        low_rank = complete(jnp.where(shown, values, jnp.nan), min(MAX_RANK, *values.shape)).todense()
+        start = jnp.where(shown | ~varies(values, known), values, low_rank)
         counted = jnp.where(varies(values, known), shown.any(0)[None], known)
-        transform = Transform.of(start, counted, jnp.ones((), values.dtype))
-        fit = _learn(transform, values, known, held, SCHEDULE._replace(revealed=SCHEDULE.steps), start)
+        plain = jax.tree.map(lambda field: field[None], Transform.of(start, counted, jnp.ones((), values.dtype)))
+        transform, fit = _learn(plain, values, known, held, start)
         return transform, fit._replace(blind_mean=transform.inverse(fit.mean), blind_error=transform.scale * fit.error)
 
     both = jax.lax.map(run, jnp.stack([held, jnp.zeros_like(held)]))

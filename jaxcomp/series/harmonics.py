@@ -18,6 +18,7 @@ MAX_HARMONICS = 128  # weaker ones are left to the spectrum
 MAX_PERIOD = 2**15  # a harmonic's number times a phase must fit in int32
 SEARCHED_AXES = 32  # seasons show in the leading ones
 OVERSAMPLING = 4  # of the periodogram, so that no peak falls between two bins
+CONTRAST = 3  # A season has this much more evidence on its harmonics than between them. A broad hump has the same.
 OWN_SHARE = 0.1  # of a coefficient's prior variance comes from itself, so that a season of one component survives
 
 
@@ -70,8 +71,12 @@ def search(series: Float[Array, "series times"], span: Bool[Array, " times"], ax
     lagged, periods = jnp.fft.irfft(odds), np.arange(2, longest + 1, dtype=np.int32)
     multiples = [np.arange(period, size // 2, period, dtype=np.int32) for period in periods]
     owners = np.repeat(periods - 2, list(map(len, multiples)))
-    sums = jax.ops.segment_sum(lagged[np.concatenate(multiples)], owners, len(periods))
-    scores = jnp.where(2 * periods <= span.sum(), periods * (lagged[0] / 2 + sums) - odds[0] / 2, -jnp.inf)
+    lags = np.concatenate(multiples)
+    signs = np.stack([np.ones(len(lags), np.int8), 1 - 2 * (lags // (owners + 2) % 2).astype(np.int8)], 1)
+    sums = jax.ops.segment_sum(lagged[lags][:, None] * signs, owners, len(periods))
+    on, between = periods[None] * (lagged[0] / 2 + sums.T)
+    is_possible = (2 * periods <= span.sum()) & (on > CONTRAST * between)
+    scores = jnp.where(is_possible, on - odds[0] / 2, -jnp.inf)
     period = jnp.argmax(scores).astype(jnp.int32) + 2
 
     numbers = jnp.arange(1, longest // 2 + 1, dtype=jnp.int32)

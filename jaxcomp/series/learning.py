@@ -4,6 +4,7 @@ The E-step finds the posterior mean and one draw of the error about it. The sum 
 that of the whole series, and the M-step smooths it.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import Array, Bool, Float
 from scipy.fft import next_fast_len
 
 from jaxcomp.linalg.scalars import sqrt
+from jaxcomp.linalg.trees import select
 from jaxcomp.series import harmonics, spectrum
 from jaxcomp.series.axes import Axes
 from jaxcomp.series.harmonics import Harmonics
@@ -27,12 +29,11 @@ FIRST_CORRELATION, FIRST_DEVIATION = 0.5, 0.35
 # at 1/2 the noise would weigh as much as the seasons.
 WHITENING = 0.4
 
-
-class Schedule(NamedTuple):
-    steps: int
-    seasonal: int  # the step that looks for a period, once the pattern of the holes has left the periodogram
-    revealed: int  # the first step that sees the held-out cells
-    averaged: int  # the number of last steps whose means are averaged
+STEPS = 20  # The error on held-out gaps levels off by then.
+CHOICE_STEP = 4  # chooses the transform
+SEARCH_STEP = 5  # looks for a period, once the pattern of the holes has left the periodogram
+BLIND_STEPS = 12  # do not see the held-out cells
+AVERAGED_STEPS = 4  # at the end, to even out the noise of the draws
 
 
 class Model(NamedTuple):
@@ -50,6 +51,7 @@ class Model(NamedTuple):
 
 
 class Fit(NamedTuple):
+    choice: Array
     model: Model
     mean: Panel
     change: Panel  # of the mean, in the last step
@@ -59,6 +61,7 @@ class Fit(NamedTuple):
 
 
 class _State(NamedTuple):
+    choice: Array
     model: Model
     basis: Float[Array, "terms times"]
     dual: Float[Array, "terms times"]
@@ -67,6 +70,14 @@ class _State(NamedTuple):
     residual: Panel  # the posterior mean, less the seasonal part
     seasonal_error: Panel
     residual_error: Panel
+
+    @property
+    def mean(self) -> Panel:
+        return self.seasonal + self.residual
+
+    @property
+    def error(self) -> Panel:
+        return self.seasonal_error + self.residual_error
 
 
 def padded(x: Array, value: float | bool) -> Array:
@@ -91,57 +102,76 @@ def first_fill(values: Panel, known: Mask) -> Panel:
     return jnp.where(known, values, (weights[0] * nearest[0] + weights[1] * nearest[1]) / (1 + weights[0] * weights[1]))
 
 
-def learn(values: Panel, known: Mask, held: Mask, is_seen: Array, start: Panel, schedule: Schedule) -> Fit:
-    """`values` have variances near 1, `is_seen` marks the times with any, and `start` is a first fill without `held`."""
-    (series, times), dtype = values.shape, values.dtype
+def learn(
+    versions: Float[Array, "transforms series times"],
+    loss: Callable[[Array, Panel], Array],
+    known: Mask,
+    held: Mask,
+    is_seen: Bool[Array, " times"],
+    start: Panel,
+    blind_steps: int = BLIND_STEPS,
+) -> Fit:
+    """Fits the version of the data whose fill has the least `loss(its number, fill)`.
+
+    All have variances near 1. `is_seen` marks the times with any value. `start` fills version 0, and ignores `held`.
+    """
+    (series, times), dtype = start.shape, start.dtype
     count = is_seen.sum().astype(dtype)
     density = jnp.sum(known & is_seen[None], dtype=dtype) / (series * count)
     span, inside = padded(span_of(is_seen), False), padded(jnp.ones((1, times), bool), False)
-    values, known, held = padded(values, 0), padded(known, False), padded(held, False)
-    keys = jax.random.split(jax.random.key(0), schedule.steps + 2)
+    versions, known, held = padded(versions, 0), padded(known, False), padded(held, False)
+    keys = jax.random.split(jax.random.key(0), STEPS + 2)
 
-    def with_harmonics(state: _State, found: Harmonics) -> _State:
-        basis = found.basis(span, dtype)
-        return state._replace(model=state.model._replace(harmonics=found), basis=basis, dual=harmonics.dual(basis, span))
+    def chosen(state: _State) -> _State:
+        """The weights of a prediction barely depend on the transform, so one covariance serves to compare them."""
+        last, values = jax.lax.stop_gradient((state, versions))
+
+        def trial(number: Array) -> Array:
+            tried = _with_mean(last, values[number], ~known | held, inside)
+            return loss(number, tried.mean[:, :times])
+
+        losses = jax.lax.map(trial, jnp.arange(len(versions)))
+        return state._replace(choice=jnp.argmin(jnp.where(jnp.isnan(losses), jnp.inf, losses)).astype(jnp.int32))
 
     def searched(state: _State) -> _State:
-        filled, axes = jax.lax.stop_gradient((state.seasonal + state.residual, state.model.process.axes))
-        number = len(state.model.harmonics.numbers)
-        return with_harmonics(state, harmonics.search(filled[:, :times], span[:times], axes, number))
+        filled, axes = jax.lax.stop_gradient((state.mean, state.model.process.axes))
+        found = harmonics.search(filled[:, :times], span[:times], axes, len(state.model.harmonics.numbers))
+        basis = found.basis(span, dtype)
+        model = state.model._replace(harmonics=found)
+        return state._replace(model=model, basis=basis, dual=harmonics.dual(basis, span))
 
     @jax.checkpoint
     def step(carry: tuple[_State, Fit], index: Array) -> tuple[tuple[_State, Fit], None]:
         last, fit = carry
-        state = last
-        if schedule.seasonal < schedule.steps:
-            state = jax.lax.cond(index == schedule.seasonal, searched, lambda state: state, state)
-        is_blind = index < schedule.revealed
+        state = jax.lax.cond(index == SEARCH_STEP, searched, lambda state: state, last)
         state = _maximised(state, span, count, density)
-        state = _expected(state, keys[index], values, ~known | (held & is_blind), inside)
-        mean, error = (state.seasonal + state.residual)[:, :times], (state.seasonal_error + state.residual_error)[:, :times]
-        fit = Fit(
-            state.model,
-            fit.mean + jnp.where(index >= schedule.steps - schedule.averaged, mean / schedule.averaged, 0),
-            mean - (last.seasonal + last.residual)[:, :times],
-            error,
-            jnp.where(is_blind, mean, fit.blind_mean),
-            jnp.where(is_blind, error, fit.blind_error),
-        )
-        return (state, fit), None
+        is_blind = index < blind_steps
+        holes = ~known | (held & is_blind)
+        residual_error, seasonal_error = state.model.error(keys[index], state.basis, holes, holes & inside)
+        state = state._replace(residual_error=residual_error, seasonal_error=seasonal_error)
+        if len(versions) > 1:
+            state = jax.lax.cond(index == CHOICE_STEP, chosen, lambda state: state, state)
+        state = _with_mean(state, versions[state.choice], holes, inside)
+        mean, error = state.mean[:, :times], state.error[:, :times]
+        average = fit.mean + jnp.where(index >= STEPS - AVERAGED_STEPS, mean / AVERAGED_STEPS, 0)
+        blind = select(is_blind, (mean, error), (fit.blind_mean, fit.blind_error))
+        return (state, Fit(state.choice, state.model, average, mean - last.mean[:, :times], error, *blind)), None
 
-    axes, none, zero = Axes.random(keys[-1], series, dtype), Harmonics.none(times), jnp.zeros_like(values)
-    flat = jnp.ones((series if axes.is_full else axes.count + series, values.shape[1] // 2 + 1), dtype)
-    model = Model(Process(axes, flat), none, jnp.zeros((len(flat), 2 + 2 * len(none.numbers)), dtype))
-    error = FIRST_DEVIATION * (~known | held) * normal(keys[-2], values.shape, dtype)
-    state = with_harmonics(_State(model, zero, zero, flat, zero, padded(start, 0), zero, error), none)
-    fit = Fit(model, *5 * [jnp.zeros_like(start)])
-    return jax.lax.scan(step, (state, fit), jnp.arange(schedule.steps))[0][1]
+    axes, none, zero = Axes.random(keys[-1], series, dtype), Harmonics.none(times), jnp.zeros(known.shape, dtype)
+    flat = jnp.ones((series if axes.is_full else axes.count + series, len(span) // 2 + 1), dtype)
+    basis = none.basis(span, dtype)
+    model = Model(Process(axes, flat), none, jnp.zeros((len(flat), len(basis)), dtype))
+    error = FIRST_DEVIATION * (~known | held) * normal(keys[-2], zero.shape, dtype)
+    # The level and the trend are orthonormal already.
+    state = _State(jnp.int32(0), model, basis, basis * span[None], flat, zero, padded(start, 0), zero, error)
+    fit = Fit(state.choice, model, *5 * [jnp.zeros_like(start)])
+    return jax.lax.scan(step, (state, fit), jnp.arange(STEPS))[0][1]
 
 
 def _maximised(state: _State, span: Array, count: Array, density: Array) -> _State:
     """New axes, spectra and seasonal means. `count` times have values, and `density` is the share known at these."""
     (axes, spectra), found = state.model.process, state.model.harmonics
-    filled, error = state.seasonal + state.residual, state.seasonal_error + state.residual_error
+    filled, error = state.mean, state.error
     residual, residual_error, seasonal = map(_fourier, (state.residual, state.residual_error, state.seasonal * span[None]))
 
     samples = jnp.concatenate([residual + seasonal, residual_error], 1) * jnp.tile(spectra.mean(0) ** -WHITENING, 4)[None]
@@ -168,13 +198,10 @@ def _maximised(state: _State, span: Array, count: Array, density: Array) -> _Sta
     )
 
 
-def _expected(state: _State, key: Array, values: Panel, holes: Mask, inside: Array) -> _State:
+def _with_mean(state: _State, values: Panel, holes: Mask, inside: Array) -> _State:
     watched = holes & inside
-    residual_error, seasonal_error = state.model.error(key, state.basis, holes, watched)
-    variance = jnp.sum(watched * (residual_error + seasonal_error) ** 2)
-    start = jnp.where(holes, state.residual, values - state.seasonal)
-    residual = state.model.process.condition(start, holes, jnp.zeros_like(start), watched, variance)
-    return state._replace(residual=residual, seasonal_error=seasonal_error, residual_error=residual_error)
+    start, variance = jnp.where(holes, state.residual, values - state.seasonal), jnp.sum(watched * state.error**2)
+    return state._replace(residual=state.model.process.condition(start, holes, jnp.zeros_like(start), watched, variance))
 
 
 def _fourier(x: Panel) -> Array:

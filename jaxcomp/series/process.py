@@ -15,8 +15,9 @@ from jaxcomp.series.axes import Axes
 
 Panel = Float[Array, "series times"]
 
-# A solve ends once a step moves the fill by less than this share of its posterior deviation.
+# A solve ends once the last few steps have moved the fill by less than this share of its posterior deviation.
 TOLERANCE = 0.03
+MEMORY = 0.25  # of the steps before, since their sizes rise and fall
 MAX_STEPS = 60  # noisy data take about 8, and very smooth data with long gaps all of them
 # The covariance is the inverse that a long gap needs, but in a short one the neighbours pin the strongest frequencies.
 # So the preconditioner is the covariance with this share of its spectrum cut off.
@@ -70,6 +71,7 @@ class _State(NamedTuple):
     residual: Array
     direction: Array
     size: Array  # of the last residual, squared, in the preconditioner's norm
+    movement: Array
     is_moving: Array
 
 
@@ -85,12 +87,12 @@ def _conjugate_gradient(loop: Callable, system: _System, rhs: Array) -> Array:
         length = divide(size, jnp.sum(direction * image))
         solution = state.solution + length * direction
         scale = jnp.maximum(variance, jnp.sum(watched * solution**2))
-        is_moving = length**2 * jnp.sum(watched * direction**2) > TOLERANCE**2 * scale
-        is_moving &= state.steps + 1 < MAX_STEPS
-        return _State(state.steps + 1, solution, state.residual - length * image, direction, size, is_moving)
+        movement = MEMORY * state.movement + length**2 * jnp.sum(watched * direction**2)
+        is_moving = (movement > TOLERANCE**2 * scale) & (state.steps + 1 < MAX_STEPS)
+        return _State(state.steps + 1, solution, state.residual - length * image, direction, size, movement, is_moving)
 
-    zero = jnp.zeros_like(rhs)
-    return loop(step, _State(jnp.int32(0), zero, rhs, zero, jnp.zeros((), rhs.dtype), jnp.array(True))).solution
+    zeros, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
+    return loop(step, _State(jnp.int32(0), zeros, rhs, zeros, zero, zero, jnp.array(True))).solution
 
 
 @jax.custom_jvp

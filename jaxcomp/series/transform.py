@@ -9,8 +9,9 @@ from jaxtyping import Array, Bool, Float
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.series.process import Panel
 
-# Of Box and Cox: the values themselves, roots for counts, and logarithms for what varies by factors.
-EXPONENTS = (1.0, 0.5, 0.0)
+# Of Box and Cox: roots for counts, the values themselves, and logarithms for what varies by factors. Learning starts
+# with the first, which lies between the others.
+EXPONENTS = (0.5, 1.0, 0.0)
 SHIFT = 0.02  # of a series' mean is added first, so that zero has a logarithm
 # Series that vary more keep more weight, and with it axes and spectra of their own. This bound is for unlike units.
 MAX_WEIGHT = 3
