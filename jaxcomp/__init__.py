@@ -33,9 +33,9 @@ if TYPE_CHECKING:
     from jaxcomp.results.status import ConvergenceWarning as ConvergenceWarning
     from jaxcomp.results.status import Status as Status
     from jaxcomp.results.status import UndeterminedWarning as UndeterminedWarning
-    from jaxcomp.results.storage import load as load
-    from jaxcomp.results.storage import save as save
     from jaxcomp.series.completion import complete_series as complete_series
+    from jaxcomp.series.storage import load as load
+    from jaxcomp.series.storage import save as save
     from jaxcomp.solvers.base import Estimate as Estimate
     from jaxcomp.solvers.base import Solver as Solver
     from jaxcomp.solvers.fpca import FPCA as FPCA
@@ -78,8 +78,8 @@ _HOMES = {
     "diagnose": "diagnosis.report",
     "impute": "tables.imputing",
     "kernel_path": "native.library",
-    "load": "results.storage",
-    "save": "results.storage",
+    "load": "series.storage",
+    "save": "series.storage",
     "Entries": "matrices.entries",
     "LowRank": "matrices.low_rank",
     "Observations": "matrices.observations",

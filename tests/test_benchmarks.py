@@ -68,6 +68,7 @@ TINY = {
     "real_tables": ("", {"tables": lambda more: [("ordinary", "tiny", truth(NOISY)[:, :4] + np.eye(40, 4))]}),
     "recovery": ("--trials 1", {"planted": tiny_problem, "EXACT": [(TINY_SHAPE, TINY_RANK, TINY_RANK, 6, 2, 1)]}),
     "scale": ("", {"planted": tiny_problem}),
+    "series": (". --parts scale --shapes 6 120", {}),
     "side_information": (
         "ratings.npz",
         {"CMFREC_GRID": {"k_main": [0]}, "LINES": [40], "FEATURES": 2, "common.planted": tiny_problem},

@@ -37,6 +37,10 @@ def fill(
         typer.Option(metavar="[COLUMN=]LOW:HIGH", help="Keep filled values within, say, 1:5, 0: or age=0:120."),
     ] = None,
     rank: Annotated[int | None, typer.Option(min=1, help="An upper bound. By default the data decide.")] = None,
+    time: Annotated[
+        str | None,
+        typer.Option(metavar="COLUMN", help="Fill as series over the times in this column, or 'rows' for their order."),
+    ] = None,
     missing: Annotated[
         list[str] | None,
         _reading(metavar="[COLUMN=]MARKER", help="Another marker of missing cells, such as -999 or glucose=0."),
@@ -69,13 +73,13 @@ def fill(
     from jaxcomp.tables import imputing
 
     try:
-        imputing.check_options(rank, level)
+        imputing.check_options(rank, level, time)
         _check_outputs(file, out, intervals)
         request = Request(rank, _parse_bounds(bounds or []), level)
         everywhere, by_column = _parse_markers(missing or [])
         hints = Hints(encoding, _checked_separator(separator), _checked_decimal(decimal), header, everywhere)
         sheet = read(_load(file, max_megabytes), hints)
-        choices = layouts.Choices(by_column, skip or [], use or [], triples, row or [], column, value)
+        choices = layouts.Choices(by_column, skip or [], use or [], triples, row or [], column, value, time)
         outcome = layouts.fill(sheet, choices, request)
         _write(sheet, outcome, out, intervals)
     except BrokenPipeError:

@@ -5,7 +5,11 @@ from typing import NamedTuple
 from jaxcomp.files import columns, long_layout, wide_layout
 from jaxcomp.files.outcome import Outcome, Request
 from jaxcomp.files.sheet import Sheet
+from jaxcomp.tables.grid import Grid
 from jaxcomp.tables.roles import Given, Roles
+from jaxcomp.tables.timed import Timeline
+
+ROWS = "rows"  # in place of a column of times: their order
 
 
 class Choices(NamedTuple):
@@ -18,6 +22,7 @@ class Choices(NamedTuple):
     rows: list[str]
     column: str | None
     value: str | None
+    time: str | None = None  # a column, or ROWS
 
 
 def fill(sheet: Sheet, choices: Choices, request: Request) -> Outcome:
@@ -42,11 +47,23 @@ def fill(sheet: Sheet, choices: Choices, request: Request) -> Outcome:
     parsed = columns.parse(sheet, markers)
     kinds = columns.other_kinds(sheet, parsed, skipped, used)
     found = columns.for_roles(sheet, parsed, kinds)
-    if choices.is_long or given != Given():
-        roles: Roles | None = found.insist(given)
+    roles: Roles | None = None
+    timeline = None
+    if choices.time is not None:
+        is_order = choices.time == ROWS and not columns.has(sheet, ROWS)
+        time = None if is_order else columns.places(sheet, [choices.time])[0]
+        grid = Grid.of_rows(len(sheet.rows)) if time is None else Grid.of(found.labels(time), sheet.titles[time])
+        timeline = Timeline.of(grid, found, time, [*rows, *col], choices.is_long is not False)
+        kinds |= dict.fromkeys(timeline.keys, "label") | ({} if time is None else {time: "time"})
+        kinds |= {place: "skipped" for place in found.measured if value and place not in (*value, *kinds)}
+        measured = [place for place in found.measured if place not in kinds]
+        if time is not None and len(timeline.keys) == len(measured) == 1:
+            roles = Roles((time,), timeline.keys[0], measured[0])
+    elif choices.is_long or given != Given():
+        roles = found.insist(given)
     else:
         roles = found.guess() if choices.is_long is None else None
     if roles is not None:
-        return long_layout.fill(sheet, parsed, found, roles, by_label, request)
+        return long_layout.fill(sheet, parsed, found, roles, by_label, request, timeline)
     columns.places(sheet, list(by_label))  # raises, since a wide table has no other names
-    return wide_layout.fill(sheet, parsed, kinds, request)
+    return wide_layout.fill(sheet, parsed, kinds, request, timeline)

@@ -15,15 +15,23 @@ from jaxcomp.tables import markers
 from jaxcomp.tables.entries import Entries, by_column
 from jaxcomp.tables.long import Long
 from jaxcomp.tables.roles import Columns, Roles
+from jaxcomp.tables.timed import Timeline
 
 MAX_ADDED_PAIRS = 10_000_000
 
 
 def fill(
-    sheet: Sheet, parsed: list[Column], found: Columns, roles: Roles, by_label: dict[str, list[str]], request: Request
+    sheet: Sheet,
+    parsed: list[Column],
+    found: Columns,
+    roles: Roles,
+    by_label: dict[str, list[str]],
+    request: Request,
+    timeline: Timeline | None = None,
 ) -> Outcome:
     """Fills the lines that have no value. If all have one, it adds a line for each pair that is absent."""
-    long = _read(sheet, parsed, found, roles, by_label).refolded(found, request.bounds)
+    long = _read(sheet, parsed, found, roles, by_label)
+    long = long if timeline else long.refolded(found, request.bounds)
     roles = long.roles
     is_blank = np.isnan(long.values)
     wanted = long.blanks if is_blank.any() else _absent(sheet, found, roles, long)
@@ -34,7 +42,10 @@ def fill(
     cautions += markers.describe(long.values[:, None], long.titles[2:], option_for_marker)
 
     bounds = long.bounds(request.bounds, long.titles[2])
-    guess = long.guess(wanted, request.rank, bounds, request.level, with_trial=len(wanted.rows) > 0)
+    if timeline is None:
+        guess = long.guess(wanted, request.rank, bounds, request.level, with_trial=len(wanted.rows) > 0)
+    else:
+        guess = timeline.guess(long, wanted, bounds, request.level)
     cautions += guess.cautions
     if len(wanted.rows) == 0:
         return Outcome(sheet.merged([]), [], [*findings, "Nothing to fill.", *cautions], guess.warnings)

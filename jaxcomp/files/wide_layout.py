@@ -12,12 +12,14 @@ from jaxcomp.files.digits import Precision
 from jaxcomp.files.outcome import Interval, Outcome, Request, option_for_marker, unpacked
 from jaxcomp.files.records import Record
 from jaxcomp.files.sheet import Sheet
-from jaxcomp.tables import imputing, markers, report
+from jaxcomp.tables import imputing, markers, report, timed
 from jaxcomp.tables.bounds import Bounds
 from jaxcomp.tables.entries import by_column
 
 
-def fill(sheet: Sheet, parsed: list[Column], kinds: dict[int, str], request: Request) -> Outcome:
+def fill(
+    sheet: Sheet, parsed: list[Column], kinds: dict[int, str], request: Request, timeline: timed.Timeline | None = None
+) -> Outcome:
     numeric = [col for col in range(len(parsed)) if col not in kinds and (sheet.names[col] or parsed[col].units)]
     for col in numeric:
         columns.require_numbers(sheet, col, parsed[col])
@@ -30,9 +32,13 @@ def fill(sheet: Sheet, parsed: list[Column], kinds: dict[int, str], request: Req
 
     values, names = np.stack([parsed[col].values for col in numeric], 1), [sheet.titles[col] for col in numeric]
     bounds = Bounds.of(request.bounds, names)
-    filled, findings = imputing.fill_wide(values, names, request.rank, bounds, request.level, report=True)
+    if timeline is None:
+        filled, findings = imputing.fill_wide(values, names, request.rank, bounds, request.level, report=True)
+        findings += timed.suggest(columns.for_roles(sheet, parsed, kinds), values, "--time {!r}")
+    else:
+        filled, findings = timeline.fill_wide(values, names, bounds, request.level)
     findings += [*passed, *columns.describe_flags(sheet, parsed, numeric)]
-    if len(numeric) == 1 < len(kinds) or (len(parsed) in (3, 4) and not filled.wanted.any()):
+    if not timeline and (len(numeric) == 1 < len(kinds) or (len(parsed) in (3, 4) and not filled.wanted.any())):
         findings.append("If each line is one cell of a table, pass --triples, or --row, --column and --value.")
     findings += markers.describe(values, names, option_for_marker)
     findings += filled.findings.of_known_cells(lambda row: f"line {sheet.rows[row].line}", names)

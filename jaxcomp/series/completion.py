@@ -123,7 +123,9 @@ def _fit(data: Panel) -> SeriesSolution:
     errors = fit.blind_mean - transform.forward(jnp.where(known, values, transform.origin))
     inflation = holdout.inflation(errors, fit.blind_error, held)
     holes = ~known & is_modelled
-    is_moving = jnp.sum(holes * fit.change**2) > jnp.sum(holes * ((MOVING * inflation * fit.error) ** 2 + NEGLIGIBLE**2))
+    is_moving = jnp.sum(holes * fit.change**2) > jnp.sum(
+        holes * ((MOVING * inflation * fit.error) ** 2 + NEGLIGIBLE**2)
+    )
     status = jnp.select(
         [~is_valid, ~jnp.isfinite(fit.mean).all(), is_moving],
         [int(Status.INVALID_INPUT), int(Status.DIVERGED), int(Status.MAX_STEPS)],

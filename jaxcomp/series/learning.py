@@ -80,10 +80,12 @@ class _State(NamedTuple):
         return self.seasonal_error + self.residual_error
 
 
+def padded_length(times: int) -> int:
+    return 2 * next_fast_len((times + max(int(PADDING * times), min(times, LEAST_PADDING))) // 2 + 1, real=True)
+
+
 def padded(x: Array, value: float | bool) -> Array:
-    times = x.shape[-1]
-    length = 2 * next_fast_len((times + max(int(PADDING * times), min(times, LEAST_PADDING))) // 2 + 1, real=True)
-    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, length - times)], constant_values=value)
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, padded_length(x.shape[-1]) - x.shape[-1])], constant_values=value)
 
 
 def span_of(is_seen: Bool[Array, " times"]) -> Bool[Array, " times"]:
@@ -172,22 +174,30 @@ def _maximised(state: _State, span: Array, count: Array, density: Array) -> _Sta
     """New axes, spectra and seasonal means. `count` times have values, and `density` is the share known at these."""
     (axes, spectra), found = state.model.process, state.model.harmonics
     filled, error = state.mean, state.error
-    residual, residual_error, seasonal = map(_fourier, (state.residual, state.residual_error, state.seasonal * span[None]))
+    residual, residual_error, seasonal = map(
+        _fourier, (state.residual, state.residual_error, state.seasonal * span[None])
+    )
 
-    samples = jnp.concatenate([residual + seasonal, residual_error], 1) * jnp.tile(spectra.mean(0) ** -WHITENING, 4)[None]
+    samples = (
+        jnp.concatenate([residual + seasonal, residual_error], 1) * jnp.tile(spectra.mean(0) ** -WHITENING, 4)[None]
+    )
     axes = axes.updated(samples)
     signal = axes.signal(samples, count, density)
 
     power = axes.analyse(residual) ** 2 + axes.analyse(residual_error) ** 2
     # Fitting the axes took degrees of freedom from the noise.
     is_noise = 1 - jnp.pad(signal, (0, len(power) - axes.count))[:, None]
-    periodogram = axes.pooled(jnp.add(*jnp.split(power, 2, 1)), signal) * (1 + is_noise * signal.sum() / (count - signal.sum()))
+    periodogram = axes.pooled(jnp.add(*jnp.split(power, 2, 1)), signal) * (
+        1 + is_noise * signal.sum() / (count - signal.sum())
+    )
     shape, fine = spectrum.estimate(periodogram, state.fine, axes)
     spectra = shape * fine + spectrum.FLOOR
 
     coefficients = axes.analyse(filled @ state.dual.T)
     noise = jnp.maximum(shape, spectrum.moving_mean(spectra))[:, found.bins(len(span))]
-    gain = harmonics.wiener_gain(axes.pooled(coefficients**2 + axes.analyse(error @ state.dual.T) ** 2, signal), noise, axes)
+    gain = harmonics.wiener_gain(
+        axes.pooled(coefficients**2 + axes.analyse(error @ state.dual.T) ** 2, signal), noise, axes
+    )
     seasonal = axes.synthesise(gain * coefficients) @ state.basis
     deviations = sqrt(noise * gain / (1 - gain + gain * density * count / span.sum()))
     return state._replace(
@@ -201,7 +211,9 @@ def _maximised(state: _State, span: Array, count: Array, density: Array) -> _Sta
 def _with_mean(state: _State, values: Panel, holes: Mask, inside: Array) -> _State:
     watched = holes & inside
     start, variance = jnp.where(holes, state.residual, values - state.seasonal), jnp.sum(watched * state.error**2)
-    return state._replace(residual=state.model.process.condition(start, holes, jnp.zeros_like(start), watched, variance))
+    return state._replace(
+        residual=state.model.process.condition(start, holes, jnp.zeros_like(start), watched, variance)
+    )
 
 
 def _fourier(x: Panel) -> Array:

@@ -49,7 +49,9 @@ class Process(NamedTuple):
         ceiling = jnp.quantile(self.spectra.ravel()[::stride], 1 - CLIPPED_SHARE)
         residual = holes * (force - self.filter(1 / self.spectra, start))
         clipped = 1 / (1 / self.spectra + 1 / ceiling)
-        return start + _solve(_System(self, clipped, *(x.astype(start.dtype) for x in (holes, watched)), variance), residual)
+        return start + _solve(
+            _System(self, clipped, *(x.astype(start.dtype) for x in (holes, watched)), variance), residual
+        )
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:

@@ -118,10 +118,14 @@ def _error(solution: SeriesSolution, key: Array) -> Panel:
 @full_precision
 def _deviation(solution: SeriesSolution) -> Panel:
     add = jax.checkpoint(lambda total, key: (total + _error(solution, key) ** 2, None))
-    return sqrt(jax.lax.scan(add, jnp.zeros_like(solution._scores), jax.random.split(jax.random.key(1), DRAWS))[0] / DRAWS)
+    return sqrt(
+        jax.lax.scan(add, jnp.zeros_like(solution._scores), jax.random.split(jax.random.key(1), DRAWS))[0] / DRAWS
+    )
 
 
 @jax.jit
 @full_precision
 def _sample(solution: SeriesSolution, keys: Array, rows: Array, cols: Array) -> Array:
-    return jax.lax.map(jax.checkpoint(lambda key: _values(solution, rows, cols, _error(solution, key)[rows, cols])), keys)
+    return jax.lax.map(
+        jax.checkpoint(lambda key: _values(solution, rows, cols, _error(solution, key)[rows, cols])), keys
+    )

@@ -10,8 +10,10 @@ import numpy as np
 from jaxcomp.tables import identifiers
 from jaxcomp.tables.containers import objects
 from jaxcomp.tables.containers.base import Container, Numbers
+from jaxcomp.tables.grid import Grid
 from jaxcomp.tables.labels import Labels
 from jaxcomp.tables.roles import Columns, Given, Roles
+from jaxcomp.tables.timed import Timeline
 
 
 class Choice(NamedTuple):
@@ -56,6 +58,30 @@ def choose(table: Container, skip: Any, use: Any, missing: Any, triples: Any) ->
                 f"Column {table.names[roles.value]!r} holds no numbers. Pass triples=(row, column, value)."
             )
     return Choice(found.without(kinds), found._replace(values=values).without(kinds).values, columns, roles)
+
+
+def choose_timed(
+    table: Container, skip: Any, use: Any, missing: Any, triples: Any, time: Any
+) -> tuple[Choice, Timeline]:
+    """`time` is the name of a column or of the index, or True for the order of the rows."""
+    index, place = table.index(), None
+    if time is True:
+        grid = Grid.of_rows(table.length)
+    elif index is not None and index[0] == time and time not in table.names:
+        grid = Grid.of(Labels.of(map(_label, index[1])), time)
+    elif len(named := places(table, time, "time")) == 1:
+        place = named[0]
+        grid = Grid.of(Labels.of(map(_label, table.cells(place))), time)
+    else:
+        raise ValueError(f"time is {time!r}, but it must name one column. Join a date and a time of day in one.")
+    found, values, columns, _ = choose(table, skip, use, missing, False)
+    given = _roles(table, triples) or Given()
+    keys = [key for key in (*given.rows, given.col) if key is not None]
+    timeline = Timeline.of(grid, columns, place, keys, triples is not False)
+    kinds = dict.fromkeys(timeline.keys, "label") | ({} if place is None else {place: "time"})
+    if given.value is not None:
+        kinds = {other: "skipped" for other in found.places if other != given.value} | kinds
+    return Choice(found.without(kinds), found._replace(values=values).without(kinds).values, columns, None), timeline
 
 
 def places(table: Container, names: Any, argument: str) -> list[int]:

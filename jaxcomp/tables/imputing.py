@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxcomp.results.status import UndeterminedWarning
 from jaxcomp.support.wording import counted
-from jaxcomp.tables import choices, filler, markers
+from jaxcomp.tables import choices, filler, markers, timed
 from jaxcomp.tables import report as reporting
 from jaxcomp.tables.bounds import Bounds, Pair
 from jaxcomp.tables.containers import container_of
@@ -31,6 +31,7 @@ def impute(
     use: Any = None,
     missing: Any = None,
     triples: bool | tuple[Any, Any, Any] | None = None,
+    time: Any = None,
 ) -> Any:
     """Fills the missing cells of a table. Columns may be in any units and skewed, and there is nothing to tune.
 
@@ -50,6 +51,8 @@ def impute(
         missing: A further marker such as -999, a list of them, or a dict of either by column.
         triples: Whether the table is long, with a line for each cell, or the names `(row, column, value)` of such
             a table's columns. By default it is guessed.
+        time: The column or index of equally spaced times, or True for the order of the rows. The columns are then
+            filled as series, by `complete_series`. Times may be absent, in any order, and repeated for each label.
 
     Returns:
         A new table of the same kind. With `interval`, three: `(filled, low, high)`.
@@ -60,9 +63,13 @@ def impute(
         UserWarning: Known cells or rows look wrong or like markers, labels differ only in how they are typed, or a
             table that was guessed to be long is filled no better than by means.
     """
-    check_options(rank, interval)
+    time = None if time is False else time
+    check_options(rank, interval, time)
     container = container_of(table)
-    found, values, columns, roles = choices.choose(container, skip, use, missing, triples)
+    if time is None or container.length == 0:
+        (found, values, columns, roles), timeline = choices.choose(container, skip, use, missing, triples), None
+    else:
+        (found, values, columns, roles), timeline = choices.choose_timed(container, skip, use, missing, triples, time)
     names = [container.names[place] for place in found.places]
     if np.isinf(values).any():
         row, col = np.argwhere(np.isinf(values))[0]
@@ -74,7 +81,11 @@ def impute(
 
     if roles is None:
         limits = Bounds.of(bounds, names)
-        filled, findings = fill_wide(values, names, rank, limits, interval, report)
+        if timeline is None:
+            filled, findings = fill_wide(values, names, rank, limits, interval, report)
+            findings += timed.suggest(columns, values, "time={!r}") if report else ()
+        else:
+            filled, findings = timeline.fill_wide(values, names, limits, interval)
         doubts = [*inspect(values, names, limits), *filled.findings.of_fills(names)]
         cautions = list(filled.findings.of_known_cells("row {}".format, names))
     else:
@@ -90,7 +101,9 @@ def impute(
     return results[0] if interval is None else tuple(results)
 
 
-def check_options(rank: Any, level: Any) -> None:
+def check_options(rank: Any, level: Any, time: Any = None) -> None:
+    if rank is not None and time is not None:
+        raise ValueError("A fill over time has no rank to bound. Leave out the rank, or the time.")
     if rank is not None and (isinstance(rank, bool) or not isinstance(rank, numbers.Integral) or int(rank) < 1):
         raise ValueError(f"rank must be a whole number from 1, or None to learn it, but it is {rank!r}.")
     if level is not None and not (isinstance(level, numbers.Real) and 0 < float(level) < 1):

@@ -16,6 +16,9 @@ class Pandas(Container):
     def cells(self, place: int) -> list[Any]:
         return self._frame.iloc[:, place].tolist()
 
+    def index(self) -> tuple[Any, list[Any]]:
+        return self._frame.index.name, self._frame.index.tolist()
+
     def _read(self, place: int) -> np.ndarray | str:
         column = self._frame.iloc[:, place]
         kind = column.dtype.kind
