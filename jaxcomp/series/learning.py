@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 from scipy.fft import next_fast_len
 
-from jaxcomp.linalg.scalars import sqrt
+from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.trees import select
 from jaxcomp.series import harmonics, spectrum
 from jaxcomp.series.axes import Axes
@@ -28,11 +28,13 @@ FIRST_CORRELATION, FIRST_DEVIATION = 0.5, 0.35
 # The axes are fitted after dividing by this power of the mean spectrum. At 0 a few slow waves would decide them, and
 # at 1/2 the noise would weigh as much as the seasons.
 WHITENING = 0.4
+# A trend must hold this share of the variance that it leaves. An event near one end of the data holds less.
+TREND_SHARE = 0.5
 
-STEPS = 20  # The error on held-out gaps levels off by then.
+STEPS = 16  # The error on held-out gaps levels off by then.
 CHOICE_STEP = 4  # chooses the transform
 SEARCH_STEP = 5  # looks for a period, once the pattern of the holes has left the periodogram
-BLIND_STEPS = 12  # do not see the held-out cells
+BLIND_STEPS = 10  # do not see the held-out cells
 AVERAGED_STEPS = 4  # at the end, to even out the noise of the draws
 
 
@@ -146,9 +148,10 @@ def learn(
     def step(carry: tuple[_State, Fit], index: Array) -> tuple[tuple[_State, Fit], None]:
         last, fit = carry
         state = jax.lax.cond(index == SEARCH_STEP, searched, lambda state: state, last)
-        state = _maximised(state, span, count, density)
         is_blind = index < blind_steps
         holes = ~known | (held & is_blind)
+        variance = divide(jnp.sum(holes * inside * state.residual_error**2), jnp.sum(holes & inside, dtype=dtype))
+        state = _maximised(state, span, count, density, variance)
         residual_error, seasonal_error = state.model.error(keys[index], state.basis, holes, holes & inside)
         state = state._replace(residual_error=residual_error, seasonal_error=seasonal_error)
         if len(versions) > 1:
@@ -162,7 +165,7 @@ def learn(
     axes, none, zero = Axes.random(keys[-1], series, dtype), Harmonics.none(times), jnp.zeros(known.shape, dtype)
     flat = jnp.ones((series if axes.is_full else axes.count + series, len(span) // 2 + 1), dtype)
     basis = none.basis(span, dtype)
-    model = Model(Process(axes, flat), none, jnp.zeros((len(flat), len(basis)), dtype))
+    model = Model(Process(axes, flat, flat[0, 0]), none, jnp.zeros((len(flat), len(basis)), dtype))
     error = FIRST_DEVIATION * (~known | held) * normal(keys[-2], zero.shape, dtype)
     # The level and the trend are orthonormal already.
     state = _State(jnp.int32(0), model, basis, basis * span[None], flat, zero, padded(start, 0), zero, error)
@@ -170,18 +173,16 @@ def learn(
     return jax.lax.scan(step, (state, fit), jnp.arange(STEPS))[0][1]
 
 
-def _maximised(state: _State, span: Array, count: Array, density: Array) -> _State:
+def _maximised(state: _State, span: Array, count: Array, density: Array, variance: Array) -> _State:
     """New axes, spectra and seasonal means. `count` times have values, and `density` is the share known at these."""
-    (axes, spectra), found = state.model.process, state.model.harmonics
+    (axes, spectra, _), found = state.model.process, state.model.harmonics
     filled, error = state.mean, state.error
     residual, residual_error, seasonal = map(
         _fourier, (state.residual, state.residual_error, state.seasonal * span[None])
     )
 
-    samples = (
-        jnp.concatenate([residual + seasonal, residual_error], 1) * jnp.tile(spectra.mean(0) ** -WHITENING, 4)[None]
-    )
-    axes = axes.updated(samples)
+    samples = jnp.concatenate([residual + seasonal, residual_error], 1)
+    axes = axes.updated(samples * jnp.tile(spectra.mean(0) ** -WHITENING, 4)[None])
     signal = axes.signal(samples, count, density)
 
     power = axes.analyse(residual) ** 2 + axes.analyse(residual_error) ** 2
@@ -195,13 +196,12 @@ def _maximised(state: _State, span: Array, count: Array, density: Array) -> _Sta
 
     coefficients = axes.analyse(filled @ state.dual.T)
     noise = jnp.maximum(shape, spectrum.moving_mean(spectra))[:, found.bins(len(span))]
-    gain = harmonics.wiener_gain(
-        axes.pooled(coefficients**2 + axes.analyse(error @ state.dual.T) ** 2, signal), noise, axes
-    )
+    power = axes.pooled(coefficients**2 + axes.analyse(error @ state.dual.T) ** 2, signal)
+    gain = harmonics.wiener_gain(power, noise.at[:, 1].max(TREND_SHARE * count * spectra.mean(1)), axes)
     seasonal = axes.synthesise(gain * coefficients) @ state.basis
     deviations = sqrt(noise * gain / (1 - gain + gain * density * count / span.sum()))
     return state._replace(
-        model=Model(Process(axes, spectra), found, deviations),
+        model=Model(Process.of(axes, spectra, variance), found, deviations),
         fine=fine,
         seasonal=seasonal,
         residual=jnp.where(span[None], filled - seasonal, state.residual),

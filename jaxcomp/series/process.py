@@ -18,10 +18,8 @@ Panel = Float[Array, "series times"]
 # A solve ends once the last few steps have moved the fill by less than this share of its posterior deviation.
 TOLERANCE = 0.03
 MEMORY = 0.25  # of the steps before, since their sizes rise and fall
-MAX_STEPS = 60  # noisy data take about 8, and very smooth data with long gaps all of them
-# The covariance is the inverse that a long gap needs, but in a short one the neighbours pin the strongest frequencies.
-# So the preconditioner is the covariance with this share of its spectrum cut off.
-CLIPPED_SHARE = 0.1
+MAX_STEPS = 60  # only very smooth data with long gaps take so many
+PRECONDITIONED_SHARE = 0.5  # of the posterior variance. Too low a ceiling costs fewer steps than too high a one.
 
 
 class Process(NamedTuple):
@@ -29,6 +27,22 @@ class Process(NamedTuple):
 
     axes: Axes
     spectra: Float[Array, "components frequencies"]
+    ceiling: Float[Array, ""]  # of the spectra, in the preconditioner
+
+    @classmethod
+    def of(cls, axes: Axes, spectra: Array, variance: Array) -> "Process":
+        """The covariance is the inverse that a long gap needs, but in a short one the neighbours pin its peaks.
+
+        So the preconditioner is the covariance, cut off to about the `variance` that the posterior has in a hole.
+        """
+        sample = spectra.ravel()[:: 2 * (spectra.size // 16384) + 1]
+        logarithms = jnp.linspace(-14, 8, 12, dtype=spectra.dtype)  # from the spectra's floor to their highest peaks
+        variances = jnp.mean(1 / (1 / sample[None] + jnp.exp(-logarithms)[:, None]), 1)
+        return cls(
+            axes,
+            spectra,
+            jnp.exp(jnp.interp(jnp.log(PRECONDITIONED_SHARE * variance + 1e-12), jnp.log(variances), logarithms)),
+        )
 
     def filter(self, gain: Float[Array, "components frequencies"], x: Panel) -> Panel:
         return self.axes.synthesise(jnp.fft.irfft(gain * jnp.fft.rfft(self.axes.analyse(x))))
@@ -45,10 +59,8 @@ class Process(NamedTuple):
 
         Convergence is judged on the `watched` holes, against the sum of their posterior variances, if that is known.
         """
-        stride = 2 * (self.spectra.size // 4096) + 1  # sorting all of it would cost more than the solve
-        ceiling = jnp.quantile(self.spectra.ravel()[::stride], 1 - CLIPPED_SHARE)
         residual = holes * (force - self.filter(1 / self.spectra, start))
-        clipped = 1 / (1 / self.spectra + 1 / ceiling)
+        clipped = 1 / (1 / self.spectra + 1 / self.ceiling)
         return start + _solve(
             _System(self, clipped, *(x.astype(start.dtype) for x in (holes, watched)), variance), residual
         )

@@ -1,7 +1,6 @@
 """What `complete_series` returns."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax

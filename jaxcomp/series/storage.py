@@ -28,6 +28,7 @@ _ARRAYS = {
     **{
         "axes": "sa",
         "spectra": "cf",
+        "ceiling": "",
         "period": "",
         "harmonics": "h",
         "deviations": "cm",
@@ -65,10 +66,10 @@ def load(path: str | os.PathLike[str]) -> Solution | SeriesSolution:
     if (sizes["c"], 2 * sizes["f"] - 2, sizes["m"]) != (components, padded_length(sizes["t"]), 2 + 2 * sizes["h"]):
         raise ValueError(f"{path} is damaged: the model does not match the data. Save the solution again.")
     checks.finite_values("data", arrays["data"], ~np.isnan(arrays["data"]))
-    data, scores, *transform, basis, spectra, period, numbers, deviations, inflation, status = (
+    data, scores, *transform, basis, spectra, ceiling, period, numbers, deviations, inflation, status = (
         jnp.asarray(arrays[name]) for name in _ARRAYS
     )
-    model = Model(Process(Axes(basis), spectra), Harmonics(period, numbers), deviations)
+    model = Model(Process(Axes(basis), spectra, ceiling), Harmonics(period, numbers), deviations)
     return SeriesSolution(data, scores, Transform(*transform), model, inflation, status)
 
 

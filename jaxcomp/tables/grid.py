@@ -43,18 +43,19 @@ class Grid(NamedTuple):
         spacing = str(datetime.timedelta(seconds=step)) if unit == "s" else f"{step:g} {unit}".strip()
         spacing = spacing.removesuffix(", 0:00:00")
         if misfit is not None:
+            first, second = (labels.names[code] for code in misfit)
             raise ValueError(
-                f"The times in column {name!r} are irregular: the usual step is {spacing}, but {labels.names[misfit[0]]!r} "
-                f"is followed by {labels.names[misfit[1]]!r}. Round or resample them to one step, or go by the order of "
-                "the rows: time=True, or --time rows."
+                f"The times in column {name!r} are irregular: the usual step is {spacing}, but {first!r} is followed "
+                f"by {second!r}. Round or resample them to one step, or go by the order of the rows: time=True, or "
+                "--time rows."
             )
         present = np.unique(places)
         if present[-1] >= MOST_STEPS_PER_TIME * len(present):
             after = np.argmax(np.diff(present))
             first, second = (labels.names[np.argmax(places == present[after + side])] for side in range(2))
             raise ValueError(
-                f"The times in column {name!r} fill under 1 in {MOST_STEPS_PER_TIME} steps of {spacing}. The longest gap "
-                f"is from {first!r} to {second!r}. Correct the dates, or fill the stretches one by one."
+                f"The times in column {name!r} fill under 1 in {MOST_STEPS_PER_TIME} steps of {spacing}. The longest "
+                f"gap is from {first!r} to {second!r}. Correct the dates, or fill the stretches one by one."
             )
         is_open = np.ones(present[-1] + 1, bool)
         if unit == "s":

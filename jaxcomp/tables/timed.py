@@ -109,7 +109,7 @@ def suggest(columns: Columns, values: np.ndarray, option: str) -> Iterator[str]:
             known = np.ma.masked_invalid(values)
             ratios = np.ma.mean(np.ma.diff(known, axis=0) ** 2, 0) / (2 * known.var(0))  # von Neumann's
             if ratios.count() and np.ma.median(ratios) < 1 - ALIKE:
-                yield f"Neighbouring rows are alike, so {option.format(columns.names[place])} may fill this table better."
+                yield f"Neighbouring rows are alike, so {option.format(columns.names[place])} may fill them better."
             return
 
 
