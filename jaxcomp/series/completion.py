@@ -23,6 +23,7 @@ from jaxcomp.support.wording import listed
 
 # With so few times in all, and for each series, the axes need the prior on the factors that `complete` has.
 SHORT, TIMES_PER_SERIES = 100, 4
+STAND_IN = 0.1  # the deviation of the noise that replaces a series: too little to draw the leading axes to it
 MAX_RANK = 10  # of that start
 # A fill has not settled if the last step moved it by these shares of its deviation and of the series' own.
 MOVING, NEGLIGIBLE = 0.7, 0.02
@@ -148,7 +149,7 @@ def _learn(
 
     # White noise stands in for a series that is constant or all but empty, since it says nothing of the others.
     is_modelled, is_seen = varies(values, known), known.any(0)
-    noise = normal(jax.random.key(2), values.shape, values.dtype)
+    noise = STAND_IN * normal(jax.random.key(2), values.shape, values.dtype)
     versions = jax.vmap(lambda one: jnp.where(is_modelled, one.forward(jnp.where(known, values, one.origin)), noise))(
         transforms
     )

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxcomp.linalg.scalars import divide
 from jaxcomp.series.learning import Mask
 from jaxcomp.series.process import Panel
 
@@ -13,7 +12,9 @@ SHARE = 0.1  # of the known cells: enough to measure with, and too few to change
 MAX_COPIES = 24  # of the pattern of holes, where these are few
 GOLDEN = (5**0.5 - 1) / 2  # its multiples spread evenly and match no season
 LEVEL = 0.9  # at which the intervals are matched to the errors
-PRIOR_GAPS = 5  # The model's own intervals count as this many held-out gaps.
+# Where few gaps can be held out, the factor on the intervals leans on a prior that counts as this many. It is above 1
+# because the model takes what it has learned as certain.
+PRIOR_GAPS, PRIOR_INFLATION = 10, 1.2
 BLACKOUT = 0.9  # the share of series that are missing at once
 
 
@@ -46,14 +47,20 @@ def loss(errors: Panel, held: Mask) -> Float[Array, ""]:
 
 
 def inflation(errors: Panel, drawn: Panel, held: Mask) -> Float[Array, ""]:
-    """The factor by which errors that the model draws fall short of the true ones."""
-    stride = 2 * (held.size // 2**19) + 1  # a sample is enough, and sorting is slow
-    sizes = jnp.where(held[None], jnp.abs(jnp.stack([errors, drawn])), jnp.inf).reshape(2, -1)[:, ::stride]
-    place = (LEVEL * held.ravel()[::stride].sum()).astype(jnp.int32)
-    true, expected = jnp.sort(sizes, 1)[:, place]
-    is_measured = jnp.isfinite(true) & (true > 0) & (expected > 0)
-    gaps = jnp.sum(held[:, 1:] & ~held[:, :-1], dtype=errors.dtype)
-    return divide(jnp.where(is_measured, true, 1), jnp.where(is_measured, expected, 1)) ** (gaps / (gaps + PRIOR_GAPS))
+    """The factor by which errors that the model draws fall short of the true ones, in cells and in sums over gaps."""
+    both = jnp.where(held[None], jnp.stack([errors, drawn]), 0).reshape(2, -1).T
+    is_first = held & ~jnp.pad(held, ((0, 0), (1, 0)))[:, :-1]
+    gap = jnp.cumsum(is_first.ravel())
+    sums = jax.ops.segment_sum(both, gap, held.size + 1)[gap]
+    stride = 2 * (held.size // 2**17) + 1  # a sample is enough, and sorting is slow
+    is_held = held.ravel()[::stride]
+    sizes = jnp.where(is_held[None], jnp.abs(jnp.concatenate([both[::stride], sums[::stride]], 1)).T, jnp.inf)
+    quantiles = jnp.sort(sizes, 1)[:, (LEVEL * is_held.sum()).astype(jnp.int32)]
+    is_measured = jnp.all(jnp.isfinite(quantiles) & (quantiles > 0))
+    logarithms = jnp.log(jnp.where(is_measured, quantiles, 1))
+    weight = is_measured * gap[-1].astype(errors.dtype)
+    measured = jnp.mean(logarithms[::2] - logarithms[1::2])
+    return jnp.exp((weight * measured + PRIOR_GAPS * np.log(PRIOR_INFLATION).item()) / (weight + PRIOR_GAPS))
 
 
 def _starts(holes: Mask) -> Int[Array, "series times"]:

@@ -1,7 +1,5 @@
 """A stationary Gaussian process of many series on a circle of times, and its posterior in the holes."""
 
-import functools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -9,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxcomp.linalg.cg import conjugate_gradient
 from jaxcomp.linalg.scalars import divide
-from jaxcomp.linalg.trees import when
 from jaxcomp.series.axes import Axes
 
 Panel = Float[Array, "series times"]
@@ -78,6 +76,12 @@ class _System(NamedTuple):
     watched: Array
     variance: Array
 
+    def apply(self, x: Array) -> Array:
+        return self.holes * self.process.filter(1 / self.process.spectra, self.holes * x)
+
+    def precondition(self, x: Array) -> Array:
+        return self.holes * self.process.filter(self.preconditioner, x)
+
 
 class _State(NamedTuple):
     steps: Array
@@ -89,15 +93,16 @@ class _State(NamedTuple):
     is_moving: Array
 
 
-def _conjugate_gradient(loop: Callable, system: _System, rhs: Array) -> Array:
-    """Unlike `linalg.cg`, it stops on the size of a step: the slow modes of a long gap hardly show in the residual."""
-    process, preconditioner, holes, watched, variance = system
+@jax.custom_jvp
+def _solve(system: _System, rhs: Array) -> Array:
+    """Conjugate gradients that stop on the size of a step, since a long gap's slow modes hardly show in the residual."""
+    watched, variance = system.watched, system.variance
 
     def step(state: _State) -> _State:
-        preconditioned = holes * process.filter(preconditioner, state.residual)
+        preconditioned = system.precondition(state.residual)
         size = jnp.sum(state.residual * preconditioned)
         direction = preconditioned + divide(size, state.size) * state.direction
-        image = holes * process.filter(1 / process.spectra, direction)
+        image = system.apply(direction)
         length = divide(size, jnp.sum(direction * image))
         solution = state.solution + length * direction
         scale = jnp.maximum(variance, jnp.sum(watched * solution**2))
@@ -106,20 +111,20 @@ def _conjugate_gradient(loop: Callable, system: _System, rhs: Array) -> Array:
         return _State(state.steps + 1, solution, state.residual - length * image, direction, size, movement, is_moving)
 
     zeros, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)
-    return loop(step, _State(jnp.int32(0), zeros, rhs, zeros, zero, zero, jnp.array(True))).solution
-
-
-@jax.custom_jvp
-def _solve(system: _System, rhs: Array) -> Array:
-    return _conjugate_gradient(functools.partial(jax.lax.while_loop, lambda state: state.is_moving), system, rhs)
+    start = _State(jnp.int32(0), zeros, rhs, zeros, zero, zero, jnp.array(True))
+    return jax.lax.while_loop(lambda state: state.is_moving, step, start).solution
 
 
 @_solve.defjvp
 def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """The solve is cut short, so its derivative is that of its steps. Reverse mode needs a loop of fixed length."""
-
-    def bounded(step: Callable[[_State], _State], start: _State) -> _State:
-        body = jax.checkpoint(lambda state, _: (when(state.is_moving, step, state), None), prevent_cse=False)
-        return jax.lax.scan(body, start, length=MAX_STEPS)[0]
-
-    return jax.jvp(functools.partial(_conjugate_gradient, bounded), primals, tangents)
+    """The derivative of the exact solution. That of the steps would magnify rounding, as the Lanczos process does."""
+    system, solution = primals[0], _solve(*primals)
+    _, change = jax.jvp(lambda system, rhs: rhs - system.apply(solution), primals, tangents)
+    return solution, conjugate_gradient(
+        system.apply,
+        change,
+        precondition=system.precondition,
+        restrict=lambda x: system.holes * x,
+        tolerance=TOLERANCE**2,  # the residual says less of the error than a step does
+        max_steps=2 * MAX_STEPS,
+    )

@@ -35,7 +35,8 @@ class Grid(NamedTuple):
         times = dates.read(labels.names, name)
         # Hourly times are regular in UTC, and daily ones on the wall clock.
         clocks = [] if times.offsets is None else [(times.local - times.offsets, "s")]
-        clocks.append((times.local, "s" if times.are_dates else ""))
+        if not clocks or len(np.unique(times.local)) == len(np.unique(clocks[0][0])):
+            clocks.append((times.local, "s" if times.are_dates else ""))
         if times.are_dates and (months := _months(times.local)) is not None:
             clocks = [(months, "month")]
         found = [(*_places(clock), unit) for clock, unit in clocks]

@@ -22,7 +22,7 @@ def process_and_precision(count):
     spectra = random.uniform(0.2, 5, (len(frame), TIMES // 2 + 1))
     circulants = [np.linalg.inv(scipy.linalg.circulant(np.fft.irfft(own))) for own in spectra]
     precision = sum(np.kron(np.outer(axis, axis), own) for axis, own in zip(frame, circulants, strict=True))
-    return Process(Axes(jnp.asarray(basis)), jnp.asarray(spectra)), precision
+    return Process(Axes(jnp.asarray(basis)), jnp.asarray(spectra), jnp.ones(())), precision
 
 
 @pytest.mark.parametrize("count", [SERIES, 1])
