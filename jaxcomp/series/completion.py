@@ -12,8 +12,8 @@ from jaxcomp.completion import complete
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.results.status import ConvergenceWarning, Status, UndeterminedWarning
 from jaxcomp.series import holdout
-from jaxcomp.series.learning import BLIND_STEPS, STEPS, Fit, Mask, first_fill, learn
-from jaxcomp.series.process import Panel, normal
+from jaxcomp.series.learning import Fit, Mask, first_fill, learn
+from jaxcomp.series.process import SMALL, Panel, normal
 from jaxcomp.series.solution import SeriesSolution
 from jaxcomp.series.transform import EXPONENTS, FEWEST_VALUES, Transform, varies
 from jaxcomp.support import checks
@@ -21,6 +21,9 @@ from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced, namespace
 from jaxcomp.support.wording import listed
 
+# The error on held-out gaps has nearly levelled off after the first number of steps. Small panels can afford the second.
+STEPS, SMALL_STEPS = 16, 28
+SIGHTED_STEPS = 6  # at the end, which see the held-out cells too
 # With so few times in all, and for each series, the axes need the prior on the factors that `complete` has.
 SHORT, TIMES_PER_SERIES = 100, 4
 STAND_IN = 0.1  # the deviation of the noise that replaces a series: too little to draw the leading axes to it
@@ -158,7 +161,8 @@ def _learn(
     first = first_fill(versions[0], shown)
     if start is not None:
         first = jnp.where(shown | ~shown.any(0)[None], first, pick(0).forward(start))
-    fit = learn(versions, loss, known, held, is_seen, first, BLIND_STEPS if start is None else STEPS)
+    steps = SMALL_STEPS if start is None and values.size <= SMALL else STEPS
+    fit = learn(versions, loss, known, held, is_seen, first, steps, steps - SIGHTED_STEPS * (start is None))
     return pick(fit.choice), fit
 
 

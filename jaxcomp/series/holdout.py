@@ -19,8 +19,8 @@ BLACKOUT = 0.9  # the share of series that are missing at once
 
 
 def choose(known: Mask) -> Mask:
-    """Copies of whole gaps, moved to other times and series."""
-    times = known.shape[1]
+    """Copies of whole gaps. They keep their time of day in another series, if there is one that has values then."""
+    series, times = known.shape
     starts = _starts(~known)
     is_blackout = jnp.mean(~known, 0) >= BLACKOUT
     lots = jax.random.uniform(jax.random.key(0), known.shape, np.float32)
@@ -30,7 +30,9 @@ def choose(known: Mask) -> Mask:
 
     def add(state: tuple[Array, Mask]) -> tuple[Array, Mask]:
         copy, held = state
-        more = held | (known & jnp.roll(gaps, (copy, jnp.asarray(shifts)[copy]), (0, 1)))
+        keeps_time = ~is_blackout[None] & (copy + 1 < series)
+        moved = jnp.roll(gaps & keeps_time, copy + 1, 0) | jnp.roll(gaps & ~keeps_time, jnp.asarray(shifts)[copy], 1)
+        more = held | (known & moved)
         is_spared = 2 * more.sum(1) > known.sum(1)  # a series keeps half of its values
         return copy + 1, jnp.where(is_spared[:, None], held, more)
 
@@ -60,7 +62,8 @@ def inflation(errors: Panel, drawn: Panel, held: Mask) -> Float[Array, ""]:
     logarithms = jnp.log(jnp.where(is_measured, quantiles, 1))
     weight = is_measured * gap[-1].astype(errors.dtype)
     measured = jnp.mean(logarithms[::2] - logarithms[1::2])
-    return jnp.exp((weight * measured + PRIOR_GAPS * np.log(PRIOR_INFLATION).item()) / (weight + PRIOR_GAPS))
+    blended = (weight * measured + PRIOR_GAPS * np.log(PRIOR_INFLATION).item()) / (weight + PRIOR_GAPS)
+    return jnp.exp(jnp.maximum(blended, 0))  # the steps after the blind ones only narrow the draws
 
 
 def _starts(holes: Mask) -> Int[Array, "series times"]:

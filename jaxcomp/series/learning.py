@@ -31,10 +31,8 @@ WHITENING = 0.4
 # A trend must hold this share of the variance that it leaves. An event near one end of the data holds less.
 TREND_SHARE = 0.5
 
-STEPS = 16  # The error on held-out gaps levels off by then.
 CHOICE_STEP = 4  # chooses the transform
 SEARCH_STEP = 5  # looks for a period, once the pattern of the holes has left the periodogram
-BLIND_STEPS = 10  # do not see the held-out cells
 AVERAGED_STEPS = 4  # at the end, to even out the noise of the draws
 
 
@@ -113,18 +111,20 @@ def learn(
     held: Mask,
     is_seen: Bool[Array, " times"],
     start: Panel,
-    blind_steps: int = BLIND_STEPS,
+    steps: int,
+    blind_steps: int,
 ) -> Fit:
     """Fits the version of the data whose fill has the least `loss(its number, fill)`.
 
     All have variances near 1. `is_seen` marks the times with any value. `start` fills version 0, and ignores `held`.
+    The first `blind_steps` of the steps do not see `held` either.
     """
     (series, times), dtype = start.shape, start.dtype
     count = is_seen.sum().astype(dtype)
     density = jnp.sum(known & is_seen[None], dtype=dtype) / (series * count)
     span, inside = padded(span_of(is_seen), False), padded(jnp.ones((1, times), bool), False)
     versions, known, held = padded(versions, 0), padded(known, False), padded(held, False)
-    keys = jax.random.split(jax.random.key(0), STEPS + 2)
+    keys = jax.random.split(jax.random.key(0), steps + 2)
 
     def chosen(state: _State) -> _State:
         """The weights of a prediction barely depend on the transform, so one covariance serves to compare them."""
@@ -158,7 +158,7 @@ def learn(
             state = jax.lax.cond(index == CHOICE_STEP, chosen, lambda state: state, state)
         state = _with_mean(state, versions[state.choice], holes, inside)
         mean, error = state.mean[:, :times], state.error[:, :times]
-        average = fit.mean + jnp.where(index >= STEPS - AVERAGED_STEPS, mean / AVERAGED_STEPS, 0)
+        average = fit.mean + jnp.where(index >= steps - AVERAGED_STEPS, mean / AVERAGED_STEPS, 0)
         blind = select(is_blind, (mean, error), (fit.blind_mean, fit.blind_error))
         return (state, Fit(state.choice, state.model, average, mean - last.mean[:, :times], error, *blind)), None
 
@@ -170,7 +170,7 @@ def learn(
     # The level and the trend are orthonormal already.
     state = _State(jnp.int32(0), model, basis, basis * span[None], flat, zero, padded(start, 0), zero, error)
     fit = Fit(state.choice, model, *5 * [jnp.zeros_like(start)])
-    return jax.lax.scan(step, (state, fit), jnp.arange(STEPS))[0][1]
+    return jax.lax.scan(step, (state, fit), jnp.arange(steps))[0][1]
 
 
 def _maximised(state: _State, span: Array, count: Array, density: Array, variance: Array) -> _State:

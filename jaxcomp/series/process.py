@@ -15,6 +15,8 @@ Panel = Float[Array, "series times"]
 
 # A solve ends once the last few steps have moved the fill by less than this share of its posterior deviation.
 TOLERANCE = 0.03
+# Up to this many cells, compiling takes far longer than running, so solves are tighter and there are more of them.
+SMALL, SMALL_TOLERANCE = 2**17, 0.01
 MEMORY = 0.25  # of the steps before, since their sizes rise and fall
 MAX_STEPS = 60  # only very smooth data with long gaps take so many
 PRECONDITIONED_SHARE = 0.5  # of the posterior variance. Too low a ceiling costs fewer steps than too high a one.
@@ -97,6 +99,7 @@ class _State(NamedTuple):
 def _solve(system: _System, rhs: Array) -> Array:
     """Conjugate gradients that stop on the size of a step, since a long gap's slow modes hardly show in the residual."""
     watched, variance = system.watched, system.variance
+    tolerance = SMALL_TOLERANCE if rhs.size <= SMALL else TOLERANCE
 
     def step(state: _State) -> _State:
         preconditioned = system.precondition(state.residual)
@@ -107,7 +110,7 @@ def _solve(system: _System, rhs: Array) -> Array:
         solution = state.solution + length * direction
         scale = jnp.maximum(variance, jnp.sum(watched * solution**2))
         movement = MEMORY * state.movement + length**2 * jnp.sum(watched * direction**2)
-        is_moving = (movement > TOLERANCE**2 * scale) & (state.steps + 1 < MAX_STEPS)
+        is_moving = (movement > tolerance**2 * scale) & (state.steps + 1 < MAX_STEPS)
         return _State(state.steps + 1, solution, state.residual - length * image, direction, size, movement, is_moving)
 
     zeros, zero = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype)

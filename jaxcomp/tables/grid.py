@@ -111,7 +111,7 @@ def _open_times(present: np.ndarray, step: float, local: np.ndarray, places: np.
     shift = (local - places)[order][np.searchsorted(places[order], steps, "right") - 1]
     for seconds in (7 * DAY, DAY):
         cycle = round(seconds / step)
-        if cycle > 1 and abs(seconds / step - cycle) < JITTER and len(steps) > (FEWEST_CYCLES - 1) * cycle:
+        if cycle > 1 and abs(seconds / step - cycle) < JITTER and len(steps) >= FEWEST_CYCLES * cycle:
             phases = (steps + shift) % cycle
             return np.isin(phases, phases[present])
     return np.ones(len(steps), bool)

@@ -35,6 +35,8 @@ class Timeline(NamedTuple):
     @classmethod
     def of(cls, grid: Grid, columns: Columns, time: int | None, given: Sequence[int], may_be_long: bool) -> "Timeline":
         """Unless they are `given`, the keys are the fewest columns of labels that tell lines of one time apart."""
+        if given and grid.name is None:
+            raise ValueError("The order of the rows cannot be the time of a long table. Name its column of times.")
 
         def is_label(place: int) -> bool:
             labels, values = columns.labels(place), columns.measured.get(place, 0)

@@ -57,7 +57,7 @@ def test_the_transform_follows_the_data():
 @pytest.mark.parametrize("scale", [1e-100, 1e100])
 def test_the_units_do_not_matter(scale):
     scaled = np.asarray(jc.complete_series(scale * holed())) / scale
-    np.testing.assert_allclose(scaled, jc.complete_series(holed()), atol=0.01)  # the solves stop at 3% of the noise
+    np.testing.assert_allclose(scaled, jc.complete_series(holed()), atol=0.01)  # the solves stop at 1% of the noise
 
 
 def test_empty_and_constant_series_leave_the_others_alone():
@@ -99,7 +99,8 @@ def test_a_saved_fit_gives_the_same_intervals(tmp_path):
 
 def test_the_gradient_is_that_of_the_whole_fit(monkeypatch):
     """With tight solves, since differences would show where each was cut short. The shape is compiled only here."""
-    monkeypatch.setattr(process, "TOLERANCE", 1e-10)
+    monkeypatch.setattr(process, "TOLERANCE", 1e-5)
+    monkeypatch.setattr(process, "SMALL_TOLERANCE", 1e-10)
     monkeypatch.setattr(process, "MAX_STEPS", 300)
     hidden, values = gaps()[:3, :72], sensors()[:3, :72] + 5
     direction, weights = np.random.default_rng(0).normal(size=(2, *values.shape))

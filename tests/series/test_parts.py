@@ -27,7 +27,7 @@ def process_and_precision(count):
 
 @pytest.mark.parametrize("count", [SERIES, 1])
 def test_the_mean_and_the_draws_are_those_of_the_conditional_gaussian(count, monkeypatch):
-    monkeypatch.setattr(process, "TOLERANCE", 1e-9)
+    monkeypatch.setattr(process, "SMALL_TOLERANCE", 1e-9)
     model, precision = process_and_precision(count)
     random = np.random.default_rng(1)
     holes = random.random((SERIES, TIMES)) < 0.4
