@@ -21,7 +21,7 @@ from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced, namespace
 from jaxcomp.support.wording import listed
 
-# The error on held-out gaps has nearly levelled off after the first number of steps. Small panels can afford the second.
+# The error on held-out gaps has nearly levelled off after the first number of steps. Small panels get the second.
 STEPS, SMALL_STEPS = 16, 28
 SIGHTED_STEPS = 6  # at the end, which see the held-out cells too
 # With so few times in all, and for each series, the axes need the prior on the factors that `complete` has.

@@ -97,7 +97,7 @@ class _State(NamedTuple):
 
 @jax.custom_jvp
 def _solve(system: _System, rhs: Array) -> Array:
-    """Conjugate gradients that stop on the size of a step, since a long gap's slow modes hardly show in the residual."""
+    """Conjugate gradients that stop on the size of a step, since a gap's slow modes hardly show in the residual."""
     watched, variance = system.watched, system.variance
     tolerance = SMALL_TOLERANCE if rhs.size <= SMALL else TOLERANCE
 

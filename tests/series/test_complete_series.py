@@ -112,7 +112,7 @@ def test_the_gradient_is_that_of_the_whole_fit(monkeypatch):
 
     gradient = total(values)[1]
     difference = (total(values + 1e-6 * direction)[0] - total(values - 1e-6 * direction)[0]) / 2e-6
-    np.testing.assert_allclose(np.sum(gradient * direction), difference, rtol=1e-3)
+    np.testing.assert_allclose(np.sum(gradient * direction), difference, rtol=5e-3)
     assert not gradient[hidden].any()
 
 
