@@ -29,12 +29,12 @@ class Axes(NamedTuple):
         return cls(_orthonormal(jax.random.normal(key, (series, count), np.float32).astype(dtype)))
 
     @property
-    def count(self) -> int:
+    def width(self) -> int:
         return self.basis.shape[1]
 
     @property
     def is_full(self) -> bool:
-        return self.count == len(self.basis)
+        return self.width == len(self.basis)
 
     def analyse(self, x: Float[Array, "series n"]) -> Float[Array, "components n"]:
         along = self.basis.T @ x
@@ -42,19 +42,19 @@ class Axes(NamedTuple):
 
     def synthesise(self, components: Float[Array, "components n"]) -> Float[Array, "series n"]:
         """The adjoint of `analyse`, and its left inverse."""
-        along, left = components[: self.count], components[self.count :]
+        along, left = components[: self.width], components[self.width :]
         return self.basis @ along if self.is_full else left + self.basis @ (along - self.basis.T @ left)
 
     def updated(self, samples: Float[Array, "series n"]) -> "Axes":
         """A step of subspace iteration towards the principal axes of the samples, and a Rayleigh-Ritz rotation."""
         basis = self.basis if self.is_full else _power_step(samples @ (samples.T @ self.basis), self.basis)
         along = basis.T @ samples
-        gram, identity = along @ along.T, jnp.eye(self.count, dtype=basis.dtype)
+        gram, identity = along @ along.T, jnp.eye(self.width, dtype=basis.dtype)
         return Axes(basis @ jax.lax.fori_loop(0, QR_STEPS, lambda _, q: _power_step(gram @ q, q), identity))
 
     def signal(self, samples: Float[Array, "series n"], times: Array, density: Array) -> Float[Array, " axes"]:
         """From 1 for an axis that stands out of the weaker ones, to 0 within their Marchenko-Pastur bulk."""
-        place = jnp.arange(1, self.count + 1, dtype=samples.dtype)
+        place = jnp.arange(1, self.width + 1, dtype=samples.dtype)
         weaker = len(self.basis) - place
         energy = jnp.sum((self.basis.T @ samples) ** 2, 1)
         total = jnp.sum(samples**2)
@@ -66,7 +66,7 @@ class Axes(NamedTuple):
 
     def pooled(self, power: Float[Array, "components n"], signal: Float[Array, " axes"]) -> Array:
         """Axes in the bulk differ by chance alone, so they share their mean power."""
-        along, left, signal = power[: self.count], power[self.count :], signal[:, None]
+        along, left, signal = power[: self.width], power[self.width :], signal[:, None]
         bulk = (jnp.sum((1 - signal) * along, 0) + left.sum(0)) / (len(self.basis) - signal.sum())
         along = signal * along + (1 - signal) * bulk[None]
         if self.is_full:
@@ -77,13 +77,13 @@ class Axes(NamedTuple):
 
     def neighbours(self, x: Float[Array, "components n"]) -> tuple[Array, Float[Array, "components 1"]]:
         """The mean over components of like strength, and the effective number of them."""
-        place = np.log(np.arange(self.count) + 4)  # the shift lets the first few count as alike
+        place = np.log(np.arange(self.width) + 4)  # the shift lets the first few count as alike
         kernel = np.exp(-0.5 * ((place[:, None] - place) / KERNEL_WIDTH) ** 2)
         kernel = (kernel / kernel.sum(1, keepdims=True)).astype(x.dtype)
-        mean, number, left = kernel @ x[: self.count], 1 / np.sum(kernel**2, 1), x[self.count :]
+        mean, number, left = kernel @ x[: self.width], 1 / np.sum(kernel**2, 1), x[self.width :]
         if len(left):
             mean = jnp.concatenate([mean, jnp.broadcast_to(left.mean(0), left.shape)])
-            number = np.append(number, np.full(len(left), len(left) - self.count))
+            number = np.append(number, np.full(len(left), len(left) - self.width))
         return mean, jnp.asarray(number[:, None], x.dtype)
 
 

@@ -95,7 +95,7 @@ def _evidence(series: Array, span: Array, axes: Axes) -> Float[Array, " frequenc
     background = jax.lax.fori_loop(
         0, 3, lambda _, last: spectrum.shape(jnp.minimum(coarse, 3 * last), axes) / 0.95, jnp.full_like(coarse, jnp.inf)
     )
-    weights = 1 / (jnp.arange(axes.count, dtype=series.dtype) + 4)
+    weights = 1 / (jnp.arange(axes.width, dtype=series.dtype) + 4)
     weights /= weights.sum()
     ratio = weights @ (periodogram / jnp.repeat(background, OVERSAMPLING, 1)[:, : periodogram.shape[1]])
     is_season = jnp.arange(len(ratio)) * span.sum().astype(series.dtype) > 1.5 * size  # slower waves are trends

@@ -163,7 +163,7 @@ def learn(
         return (state, Fit(state.choice, state.model, average, mean - last.mean[:, :times], error, *blind)), None
 
     axes, none, zero = Axes.random(keys[-1], series, dtype), Harmonics.none(times), jnp.zeros(known.shape, dtype)
-    flat = jnp.ones((series if axes.is_full else axes.count + series, len(span) // 2 + 1), dtype)
+    flat = jnp.ones((series if axes.is_full else axes.width + series, len(span) // 2 + 1), dtype)
     basis = none.basis(span, dtype)
     model = Model(Process(axes, flat, flat[0, 0]), none, jnp.zeros((len(flat), len(basis)), dtype))
     error = FIRST_DEVIATION * (~known | held) * normal(keys[-2], zero.shape, dtype)
@@ -187,7 +187,7 @@ def _maximised(state: _State, span: Array, count: Array, density: Array, varianc
 
     power = axes.analyse(residual) ** 2 + axes.analyse(residual_error) ** 2
     # Fitting the axes took degrees of freedom from the noise.
-    is_noise = 1 - jnp.pad(signal, (0, len(power) - axes.count))[:, None]
+    is_noise = 1 - jnp.pad(signal, (0, len(power) - axes.width))[:, None]
     periodogram = axes.pooled(jnp.add(*jnp.split(power, 2, 1)), signal) * (
         1 + is_noise * signal.sum() / (count - signal.sum())
     )

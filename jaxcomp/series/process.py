@@ -61,9 +61,8 @@ class Process(NamedTuple):
         """
         residual = holes * (force - self.filter(1 / self.spectra, start))
         clipped = 1 / (1 / self.spectra + 1 / self.ceiling)
-        return start + _solve(
-            _System(self, clipped, *(x.astype(start.dtype) for x in (holes, watched)), variance), residual
-        )
+        system = _System(self, clipped, holes.astype(start.dtype), watched.astype(start.dtype), variance)
+        return start + _solve(system, residual)
 
 
 def normal(key: Array, shape: tuple[int, ...], dtype: np.dtype) -> Array:

@@ -42,7 +42,7 @@ class Timeline(NamedTuple):
             labels, values = columns.labels(place), columns.measured.get(place, 0)
             return (
                 len(labels.gaps) == 0
-                and np.all(values == np.round(values))
+                and bool(np.all(values == np.round(values)))
                 and 2 * len(labels.names) <= len(grid.slots)
             )
 
