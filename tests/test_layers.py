@@ -21,6 +21,7 @@ LAYERS = {
         "sklearn",
         "tables",
         "minimization",
+        "series",
         "nn optim",
         "completion",
         "selection",

@@ -1,0 +1,185 @@
+"""`complete_series`: check, choose a transform, learn, warn."""
+
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxcomp.completion import complete
+from jaxcomp.linalg.scalars import divide
+from jaxcomp.results.status import ConvergenceWarning, Status, UndeterminedWarning
+from jaxcomp.series import holdout
+from jaxcomp.series.learning import Fit, Mask, first_fill, learn
+from jaxcomp.series.process import SMALL, Panel, normal
+from jaxcomp.series.solution import SeriesSolution
+from jaxcomp.series.transform import EXPONENTS, FEWEST_VALUES, Transform, varies
+from jaxcomp.support import checks
+from jaxcomp.support.precision import full_precision
+from jaxcomp.support.tracing import is_traced, namespace
+from jaxcomp.support.wording import listed
+
+# The error on held-out gaps has nearly levelled off after the first number of steps. Small panels get the second.
+STEPS, SMALL_STEPS = 16, 28
+SIGHTED_STEPS = 6  # at the end, which see the held-out cells too
+# With so few times in all, and for each series, the axes need the prior on the factors that `complete` has.
+SHORT, TIMES_PER_SERIES = 100, 4
+STAND_IN = 0.1  # the deviation of the noise that replaces a series: too little to draw the leading axes to it
+MAX_RANK = 10  # of that start
+# A fill has not settled if the last step moved it by these shares of its deviation and of the series' own.
+MOVING, NEGLIGIBLE = 0.7, 0.02
+
+
+def complete_series(data: Any) -> SeriesSolution:
+    """Fills the gaps in series over time, from their own past and future and from each other. There is nothing to tune.
+
+    It learns the correlations between the series, their smoothness, trends and seasons, and whether roots or logarithms
+    of the values are easier to predict. It works under `jit`, `vmap` and `grad`.
+
+    Args:
+        data: An array with a row for each series and a column for each of equally spaced times, or one flat series.
+            NaN or a mask marks what is missing. Columns of NaN at the end are a forecast.
+
+    Returns:
+        A solution with `todense`, `at`, `interval` and `sample`.
+
+    Warns:
+        UndeterminedWarning: A series has fewer than three values.
+        ConvergenceWarning: The fill was still changing at the last step.
+    """
+    solution, cautions = solve(data)
+    for caution in cautions:
+        warnings.warn(caution, stacklevel=2)
+    return solution
+
+
+def solve(data: Any) -> tuple[SeriesSolution, list[Warning]]:
+    """Returns the warnings, for callers that have their own names for the series."""
+    data = _checked(data)
+    solution = _fit(data)
+    cautions: list[Warning] = []
+    if is_traced(solution):
+        return solution, cautions
+    if poor := np.flatnonzero(np.sum(~np.isnan(data), 1) < FEWEST_VALUES).tolist():
+        cautions.append(
+            UndeterminedWarning(
+                f"There are fewer than {FEWEST_VALUES} values in {listed('row', list(map(str, poor)))}. Such a series "
+                "gets a constant and wide intervals. Each row must be a series, and each column a time."
+            )
+        )
+    if not solution.converged:
+        cautions.append(
+            ConvergenceWarning(
+                "The fill was still changing at the last step, so it may be poor and its intervals too narrow. The "
+                "gaps may be too long for the values around them: leave out the emptiest series or times."
+            )
+        )
+    return solution, cautions
+
+
+def _checked(data: Any) -> Any:
+    if not (hasattr(data, "__array__") or isinstance(data, list | tuple)):
+        raise TypeError(f"The data are a {type(data).__name__}. Pass a dense array with NaN for the missing values.")
+    index = getattr(data, "index", None)
+    if getattr(data, "ndim", 0) == 2 and getattr(getattr(index, "dtype", None), "kind", "") == "M":
+        raise ValueError(
+            "The frame has a row for each time, but complete_series takes a row for each series. Pass frame.T, or "
+            "call impute(frame, time=frame.index.name)."
+        )
+    hidden = np.ma.getmaskarray(data) if np.ma.isMaskedArray(data) else False
+    array = checks.real_array("data", data, hidden)
+    if array.ndim not in (1, 2) or array.size == 0:
+        raise ValueError(
+            f"data has shape {array.shape}, but it must have a row for each series and a column for each time. For a "
+            "batch, use jax.vmap."
+        )
+    array = namespace(array).atleast_2d(namespace(array).where(hidden, np.nan, array))
+    if is_traced(array):
+        times = array.shape[1]
+    else:
+        checks.finite_values("data", array, ~np.isnan(array))
+        times = np.sum(~np.isnan(array), 1).max()
+    if times < FEWEST_VALUES:
+        raise ValueError(
+            f"No series has more than {times} of the {FEWEST_VALUES} values that it takes to learn anything of time. "
+            f"Each row must be a series, and the data have shape {array.shape}. For unordered data, use complete."
+        )
+    return array.astype(checks.working_dtype(array))
+
+
+@jax.jit
+@full_precision
+def _fit(data: Panel) -> SeriesSolution:
+    is_valid = ~jnp.isinf(data).any() & (jnp.sum(~jnp.isnan(data), 1).max() >= FEWEST_VALUES)
+    data = jnp.where(is_valid, data, 0)
+    known = ~jnp.isnan(data)
+    values, is_modelled = jnp.where(known, data, 0), varies(data, known)
+    held = holdout.choose(known | ~is_modelled & known.any(0)[None]) & known & is_modelled
+
+    if data.shape[1] <= min(SHORT, TIMES_PER_SERIES * len(data)):
+        transform, fit = _fit_short(values, known, held)
+    else:
+        transforms = jax.vmap(Transform.of, (None, None, 0))(values, known, jnp.array(EXPONENTS, data.dtype))
+        transform, fit = _learn(transforms, values, known, held)
+
+    errors = fit.blind_mean - transform.forward(jnp.where(known, values, transform.origin))
+    inflation = holdout.inflation(errors, fit.blind_error, held)
+    holes = ~known & is_modelled
+    is_moving = jnp.sum(holes * fit.change**2) > jnp.sum(
+        holes * ((MOVING * inflation * fit.error) ** 2 + NEGLIGIBLE**2)
+    )
+    status = jnp.select(
+        [~is_valid, ~jnp.isfinite(fit.mean).all(), is_moving],
+        [int(Status.INVALID_INPUT), int(Status.DIVERGED), int(Status.MAX_STEPS)],
+        int(Status.SETTLED),
+    )
+    return SeriesSolution(data, fit.mean * is_modelled, transform, fit.model, inflation, status.astype(jnp.int32))
+
+
+def _learn(
+    transforms: Transform, values: Panel, known: Mask, held: Mask, start: Panel | None = None
+) -> tuple[Transform, Fit]:
+    """Chooses among a batch of transforms."""
+
+    def pick(number: Array | int) -> Transform:
+        return jax.tree.map(lambda field: field[number], transforms)
+
+    def loss(number: Array, scores: Panel) -> Array:
+        errors = divide(pick(number).inverse(scores) - values, pick(0).unit * pick(0).scale)
+        return holdout.loss(jax.lax.stop_gradient(errors), held)
+
+    # White noise stands in for a series that is constant or all but empty, since it says nothing of the others.
+    is_modelled, is_seen = varies(values, known), known.any(0)
+    noise = STAND_IN * normal(jax.random.key(2), values.shape, values.dtype)
+    versions = jax.vmap(lambda one: jnp.where(is_modelled, one.forward(jnp.where(known, values, one.origin)), noise))(
+        transforms
+    )
+    known = known | ~is_modelled & is_seen[None]
+    shown = known & ~held
+    first = first_fill(versions[0], shown)
+    if start is not None:
+        first = jnp.where(shown | ~shown.any(0)[None], first, pick(0).forward(start))
+    steps = SMALL_STEPS if start is None and values.size <= SMALL else STEPS
+    fit = learn(versions, loss, known, held, is_seen, first, steps, steps - SIGHTED_STEPS * (start is None))
+    return pick(fit.choice), fit
+
+
+def _fit_short(values: Panel, known: Mask, held: Mask) -> tuple[Transform, Fit]:
+    """Starts from `complete`. EM stays near its start in long gaps, so the held-out ones need a run of their own."""
+
+    def run(held: Mask) -> tuple[Transform, Fit]:
+        shown = known & ~held
+        low_rank = complete(jnp.where(shown, values, jnp.nan), min(MAX_RANK, *values.shape)).todense()
+        start = jnp.where(shown | ~varies(values, known), values, low_rank)
+        counted = jnp.where(varies(values, known), shown.any(0)[None], known)
+        plain = jax.tree.map(lambda field: field[None], Transform.of(start, counted, jnp.ones((), values.dtype)))
+        transform, fit = _learn(plain, values, known, held, start)
+        return transform, fit._replace(blind_mean=transform.inverse(fit.mean), blind_error=transform.scale * fit.error)
+
+    both = jax.lax.map(run, jnp.stack([held, jnp.zeros_like(held)]))
+    (_, blind), (transform, fit) = (jax.tree.map(lambda x, run=run: x[run], both) for run in range(2))
+    return transform, fit._replace(
+        blind_mean=transform.forward(blind.blind_mean), blind_error=divide(blind.blind_error, transform.scale)
+    )
