@@ -132,7 +132,8 @@ def complete_quietly(
     if model is not None or (slots is not None and any(getattr(x, "_takes_model", False) for x in (solver, start))):
         observed = measuring.measured(observed, model and measuring.for_data(model, observed, slots), slots)
     problem, weighted = _weighted(_with_features(observed._unlabelled(), given), slots)
-    attempts, pattern, findings = Attempts(solver, rank or 0, key, start, restarts), None, []
+    attempts, pattern = Attempts(solver, rank or 0, key, start, restarts), None
+    findings: list[Warning] = []
 
     if rank is None:
         arguments.check_rank_can_be_learned(solver, weighted, start, key)

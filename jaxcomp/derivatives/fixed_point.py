@@ -81,7 +81,7 @@ def _at_fixed_point_jvp(primals: tuple, changes: tuple, *, update: Callable) -> 
 def _units(tree: Any, factor: ArrayLike) -> Any:
     def unit(leaf: Array) -> Array:
         square = thin.dot(leaf, leaf)
-        return (factor * jnp.sqrt(jnp.where(square > 0, square, 1))).astype(leaf.dtype)
+        return jnp.asarray(factor * jnp.sqrt(jnp.where(square > 0, square, 1)), leaf.dtype)
 
     return jax.tree.map(unit, frozen(tree))
 

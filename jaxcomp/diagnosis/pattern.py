@@ -9,10 +9,10 @@ import scipy.sparse.csgraph
 from jaxtyping import Array
 
 from jaxcomp.diagnosis.span import Spans
+from jaxcomp.kernels.layout import uniform_singular_value
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.sharded import on_host
 from jaxcomp.matrices.observations import Observations
-from jaxcomp.solvers.message_passing.clustering import uniform_singular_value
 
 # A walk from row to column to row keeps a share near 4 / (entries per line) of a signal on a random
 # pattern, and nearly all of it across a bottleneck.
@@ -157,7 +157,7 @@ class Pattern:
     def is_uniform(self) -> bool:
         """Whether neither the lines' numbers of entries nor their places differ from those of independent draws."""
         sides = self.lines(self.degrees)
-        edge = uniform_singular_value(*(np.count_nonzero(side) for side in sides), len(self.rows))
+        edge = uniform_singular_value(np.count_nonzero(sides[0]), np.count_nonzero(sides[1]), len(self.rows))
         return all(side.var() <= BEYOND_CHANCE * side.mean() for side in sides) and (
             self.second_singular_value**2 <= BEYOND_CHANCE * edge**2
         )

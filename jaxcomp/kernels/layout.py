@@ -1,5 +1,7 @@
 """A pattern of observed positions, seen from both sides."""
 
+from typing import Any
+
 import equinox as eqx
 from jaxtyping import Array, Float
 
@@ -46,3 +48,8 @@ class Layout(eqx.Module):
             values = values * weights
             times_v = self.rows.times(values, v)
         return times_v, self.cols.times(self.transpose(values), u)
+
+
+def uniform_singular_value(rows: Any, cols: Any, count: Any) -> Any:
+    """The second one of a random pattern whose lines are scaled by their degrees: the edge of its spectrum."""
+    return (rows**0.5 + cols**0.5) * abs(1 / count - 1 / rows / cols) ** 0.5

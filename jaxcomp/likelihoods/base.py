@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
 from jaxcomp.kernels.cavity import Sites
 from jaxcomp.kernels.packing import positions
@@ -70,7 +70,7 @@ class Propagated(Likelihood):
         """With each field that differs by column given for each of these."""
         return self
 
-    def _allows(self, values: Any) -> Bool[ArrayLike, "..."]:
+    def _allows(self, values: Any) -> Any:
         return values == values
 
     def _guess(self, values: Array) -> Array:

@@ -65,6 +65,7 @@ class Custom(ByQuadrature):
     def _table(self, belief: Normal) -> tuple[Array, Array, Array]:
         """Evenly spaced values, their step if they stand for a continuum, and the distribution function along them."""
         assert self.bounds is not None
+        assert self.is_discrete is not None
         low, high = self.bounds
         reach = MARGIN * (high - low)
         first = jnp.where(self.is_discrete, low, jnp.where(low >= 0, jnp.maximum(low - reach, 0), low - reach))

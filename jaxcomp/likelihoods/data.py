@@ -1,6 +1,6 @@
 """What passes between an iteration and a likelihood. All of it is in units in which the matrix is of size 1."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -17,10 +17,10 @@ GEOMETRIC_MEAN = 0.53  # of the size of a standard normal variable
 class Data(NamedTuple):
     layout: Layout
     guess: Slots  # at each entry of the matrix, from its value alone. Under Gaussian noise it is that value.
-    count: Float[Array, ""]
+    count: Float[Array, ""]  # type: ignore[assignment]
     weights: Slots | None = None
-    values: Slots | None = None  # in the caller's units,
-    scale: Float[Array, ""] | None = None  # in which this is the matrix's
+    values: Any = None  # under a likelihood: in the caller's units,
+    scale: Any = None  # in which this is the matrix's
 
     @classmethod
     def of(cls, observed: Entries) -> "Data":
@@ -70,7 +70,7 @@ class LeaveOneOut(NamedTuple):
     error: Slots
     precision: Slots  # that the model gives it, and zero for an outlier
     total_precision: Float[Array, ""]
-    count: Float[Array, ""]  # without the outliers
+    count: Float[Array, ""]  # type: ignore[assignment]  # without the outliers
     cost: Float[Array, ""] | None = None  # of the predictions, if their errors do not tell it
 
     @classmethod

@@ -136,7 +136,7 @@ class Bernoulli(Thresholded):
         return (noisy > 0).astype(noisy.dtype)
 
     def _noise(self, data: Data, learned: Learned) -> Array:
-        return data.scale**-2  # type: ignore[operator]
+        return data.scale**-2
 
     def _expected(self, belief: Normal) -> Array:
         return ndtr(belief.mean / self._with_noise(belief).deviation)
@@ -193,8 +193,11 @@ class Censored(Thresholded):
     def _given(self, values: Array, belief: Normal) -> Truncated:
         found, score = super()._given(values, belief), (values - belief.mean) / belief.deviation
         is_point = (values > self.low) & (values < self.high)
-        point = norm.logpdf(score) - jnp.log(belief.deviation), score, 1
-        return Truncated(*(jnp.where(is_point, *pair) for pair in zip(point, found, strict=False)), *found[3:])
+        return found._replace(
+            log_mass=jnp.where(is_point, norm.logpdf(score) - jnp.log(belief.deviation), found.log_mass),
+            mean=jnp.where(is_point, score, found.mean),
+            shrinkage=jnp.where(is_point, 1, found.shrinkage),
+        )
 
     def _measure(self, noisy: Array) -> Array:
         return jnp.clip(noisy, self.low, self.high)

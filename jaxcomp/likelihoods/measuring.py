@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -33,17 +34,17 @@ def checked(given: Any) -> Propagated | None:
 
 
 def for_data(likelihood: Propagated, observed: Observations, weights: Array | None) -> Propagated:
-    arrays = observed.slots, observed.layout.rows.mask, weights
-    values, mask, weights = arrays if is_traced(arrays) else (x if x is None else on_host(x) for x in arrays)
-    mask = mask if weights is None else mask & (weights > 0)
+    arrays: Any = observed.slots, observed.layout.rows.mask, weights
+    values, mask, given = arrays if is_traced(arrays) else jax.tree.map(on_host, arrays)
+    mask = mask if given is None else mask & (given > 0)
     return likelihood._for_data(values, mask, observed.shape[1], observed.listing.columns)
 
 
 def measured(observed: Observations, likelihood: Propagated | None, weights: Array | None) -> Observations:
     """Their values become guesses at the matrix, and entries without weight go. `weights` are in their slots."""
     found, is_wrong = _measured(observed._unlabelled(), likelihood, weights)
-    if likelihood is not None and not is_traced(is_wrong) and (is_wrong := on_host(is_wrong)).any():
-        first = np.argmin(np.where(is_wrong, on_host(observed.listing.source), np.iinfo(np.int32).max))
+    if likelihood is not None and not is_traced(is_wrong) and on_host(is_wrong).any():
+        first = np.argmin(np.where(on_host(is_wrong), on_host(observed.listing.source), np.iinfo(np.int32).max))
         row, col, value = (on_host(x).ravel()[first] for x in (*positions(observed.layout), observed.slots))
         raise ValueError(
             f"{likelihood._name} takes values that are {likelihood._requirement}, but entry ({row}, {col}) is "

@@ -32,7 +32,8 @@ class Levels(NamedTuple):
 
     @classmethod
     def even(cls, data: Data) -> "Levels":
-        return cls(*(jnp.ones(lines, data.guess.dtype) for lines in data.layout.shape), jnp.zeros_like(data.count))
+        rows, cols = (jnp.ones(lines, data.guess.dtype) for lines in data.layout.shape)
+        return cls(rows, cols, jnp.zeros_like(data.count))
 
     def in_slots(self, layout: Layout, power: int = 1) -> Slots:
         return layout.rows.sample(self.rows[:, None] ** power, self.cols[:, None] ** power)

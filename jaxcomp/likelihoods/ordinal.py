@@ -48,7 +48,7 @@ class Ordinal(Thresholded):
             levels = _distinct(values, mask)
         else:
             given = values[mask] if self.levels is None else checks.real_array("levels", self.levels)
-            levels = (jnp.sort(given.ravel()) if is_traced(given) else np.unique(given)).astype(values.dtype)
+            levels = jnp.asarray(jnp.sort(given.ravel()) if is_traced(given) else np.unique(given), values.dtype)
         if not 0 < len(levels) <= MOST_LEVELS:
             raise ValueError(
                 f"Ordinal takes 1 to {MOST_LEVELS} levels, but there are {len(levels)}. Round the values, or leave out "
@@ -114,7 +114,7 @@ class Ordinal(Thresholded):
         cuts = shares @ (old + step) + new * sqrt(divide(shares @ start**2, shares @ new**2))
         noise = super()._learn(data, learned, left_out, statistics, controls).noise
         # With one cut point there is no spread to keep, and the noise sets the scale.
-        variance = jnp.where(is_used.sum() > 1, noise.variance, data.scale**-2)  # type: ignore[operator]
+        variance = jnp.where(is_used.sum() > 1, noise.variance, data.scale**-2)
         return Learned(noise._replace(variance=variance), learned.sites, jnp.where(is_used, cuts, first))
 
 

@@ -35,7 +35,7 @@ def extend(old: Posterior, new: Observations, is_exact: Bool[Array, ""], feature
     unseen = Factor(jnp.broadcast_to(prior.mean, (lines, rank)), prior.root[None] * widths[:, None] @ prior.root.T)
 
     data = Data.of(dataclasses.replace(new, slots=new.slots / old.scale, scale=old.scale))
-    if (unit := new.measurements and new.measurements.weight_unit) is not None:
+    if data.weights is not None and (unit := new.measurements and new.measurements.weight_unit) is not None:
         data = data._replace(weights=data.weights * unit / (1 if old.typical_weight is None else old.typical_weight))
     if old.likelihood is None:
         u, noise = _under_gaussian_noise(old, data, unseen, prior, widths, is_exact)

@@ -1,6 +1,7 @@
 """What a posterior says of new measurements: their means, quantiles, densities and joint draws."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -97,7 +98,7 @@ def _drawing(factor: Factor, lines: Int[Array, " cells"]) -> Callable[[PRNGKeyAr
 
 
 @full_precision
-def _by_cell(function: Callable, matrix: LowRank, posterior: Posterior, *arrays: Array) -> Array:
+def _by_cell(function: Callable, matrix: LowRank, posterior: Posterior, *arrays: Array) -> Any:
     """`function(likelihood, belief, *rest)` in each cell, where the `arrays` are its row, its column and the rest."""
     rows, cols, *rest = (x.ravel() for x in jnp.broadcast_arrays(*arrays))
     likelihood, shape = posterior.likelihood or Gaussian(), jnp.broadcast_shapes(*(x.shape for x in arrays))

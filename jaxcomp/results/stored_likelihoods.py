@@ -57,7 +57,7 @@ def take_from(path: str | os.PathLike[str], arrays: dict[str, np.ndarray]) -> Pr
             return tuple(map(built, part["tuple"])) if "tuple" in part else [*map(built, part["list"])]
         if part["class"] not in classes:
             raise LookupError(part["class"])
-        found = object.__new__(classes[part["class"]])
+        found: Any = object.__new__(classes[part["class"]])
         vars(found).update({field.name: built(part["fields"][field.name]) for field in dataclasses.fields(found)})
         return found
 
@@ -80,7 +80,7 @@ def _name_of(kind: type) -> str:
     return f"jaxcomp.{kind.__name__}" if is_ours else kind.__qualname__
 
 
-def _subclasses(kind: type) -> Iterator[type]:
+def _subclasses(kind: Any) -> Iterator[type]:
     for child in kind.__subclasses__():
         yield child
         yield from _subclasses(child)

@@ -34,7 +34,7 @@ class Compiled:
         level = None
         if known and is_on_cpu and library.is_loaded():
             level = 0 if self._runs_once and max(leaf.size for leaf in known) < SMALL else 1
-        kept = len(leaves) - self._consumes_last * structure.children()[-1].num_leaves
+        kept = len(leaves) - self._consumes_last * len(jax.tree.leaves(arguments[-1]))
         return _jitted(self._function, level)((structure, tuple(others)), arrays[:kept], arrays[kept:])
 
 

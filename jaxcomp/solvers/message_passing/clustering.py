@@ -1,12 +1,11 @@
 """Tells a clustered pattern from a uniform one, by how slowly random walks on it mix."""
 
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcomp.kernels.layout import Layout
+from jaxcomp.kernels.layout import Layout, uniform_singular_value
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide
 
@@ -17,11 +16,6 @@ MIXED = 1e-3  # the χ² distance from the steady state at which a walk ends
 # The pattern's second singular value must be this many times a uniform pattern's, or half way from there to 1.
 MARGIN = 1.4
 HARMLESS = 0.4  # below this every region is tied to all the others
-
-
-def uniform_singular_value(rows: Any, cols: Any, count: Any) -> Any:
-    """The second one of a random pattern whose lines are scaled by their degrees: the edge of its spectrum."""
-    return (rows**0.5 + cols**0.5) * abs(1 / count - 1 / rows / cols) ** 0.5
 
 
 def is_clustered(layout: Layout) -> Bool[Array, ""]:

@@ -184,9 +184,9 @@ class MessagePassing(Solver):
         is_fitting = state.schedule.is_in(Phase.NEW_FIT, Phase.FIT)
 
         def iterate(old: tuple) -> tuple[Course, Schedule, Trial | None]:
-            return _iterate(model, *old, options)
+            return _iterate(model, options, *old)
 
-        def fit_once(old: tuple[exact.Fit, Schedule]) -> tuple[exact.Fit, Schedule]:
+        def fit_once(old: tuple) -> tuple[exact.Fit, Schedule]:
             (fit, plan), trusted = old, _trusted(observed, state)
 
             def begin(_: exact.Fit) -> exact.Fit:
@@ -253,7 +253,7 @@ class _InStages(MessagePassing):
 
 
 def _iterate(
-    model: Model, old: Course, plan: Schedule, trial: Trial | None, options: Options
+    model: Model, options: Options, old: Course, plan: Schedule, trial: Trial | None
 ) -> tuple[Course, Schedule, Trial | None]:
     least_noise: Any = 0.0
     if trial is not None:

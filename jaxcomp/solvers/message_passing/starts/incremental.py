@@ -14,10 +14,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcomp.kernels.cavity import Cavity, HalfSweep, half_sweep
-from jaxcomp.kernels.chunked import ChunkedSide, take
+from jaxcomp.kernels.chunked import take
 from jaxcomp.kernels.dense import DenseSide
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.sharded import ShardedSide
+from jaxcomp.kernels.side import Side
 from jaxcomp.likelihoods.base import Learned
 from jaxcomp.likelihoods.contaminated import Contaminated, Outliers
 from jaxcomp.likelihoods.data import Controls, Data
@@ -119,10 +120,11 @@ def grow(
             least = jnp.where(is_seed, is_last * SEED_ITERATIONS, WAVE_ITERATIONS)
             return settle(windows, state, least), queues, count + 1, is_last
 
-        state, *order, _ = jax.lax.while_loop(lambda carry: ~carry[-1], wave, (*carry, jnp.array(False)))
-        return _without_spares(state, is_seed & (state.error**2 < least_noise)), *order
+        first: tuple = (*carry, jnp.array(False))
+        state, queues, count, _ = jax.lax.while_loop(lambda carry: ~carry[-1], wave, first)
+        return _without_spares(state, is_seed & (state.error**2 < least_noise)), queues, count
 
-    def front(side: ChunkedSide, draws: Array) -> Front:
+    def front(side: Side, draws: Array) -> Front:
         spread = size / rank**0.5
         mean, prior = PERTURBATION * jnp.sqrt(spread) * draws, jnp.diag(jnp.full(rank, spread))
         cavity = Cavity(side.in_slots(mean), jnp.full(side.mask.shape, UNKNOWN, size.dtype))
@@ -172,7 +174,7 @@ def _iterate(data: Data, likelihood: Gaussian, windows: tuple[Window, Window], o
 def _without_spares(state: State, is_exact: Bool[Array, ""]) -> State:
     """They must go before the waves come: a line with few links would find a use for them."""
     moments = [covariance + jnp.outer(mean, mean) for mean, covariance in (state.u.prior, state.v.prior)]
-    *bases, sizes = balance(*moments, jnp.diagonal(moments[0]) > 0)
+    *bases, sizes = balance(moments[0], moments[1], jnp.diagonal(moments[0]) > 0)
     is_spare = is_exact & (sizes**2 < SPARE**2 * state.learned.noise.variance) & (sizes < sizes[0])
 
     def in_basis(front: Front, basis: Array) -> Front:

@@ -1,7 +1,7 @@
 """The order in which lines join an incremental start, and a window of fixed size on the last that did."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -51,7 +51,7 @@ def admit(
     most = jnp.floor(jnp.maximum(best[0][0], best[1][0]))
     least = jnp.maximum(jnp.minimum(WAVE_SHARE * most, enough), 1)
 
-    def join(side: ChunkedSide, queue: Queue, links: Array, best: Array, crossing: Queue) -> tuple:
+    def join(side: Any, queue: Queue, links: Array, best: Array, crossing: Queue) -> tuple:
         waves = jnp.where(links >= jnp.maximum(least, best[-1]), wave, queue.waves)
         window, owners, of_chunks = _latest(side, waves, _part(len(side.line), share))
         is_new = (window.side.mask & (of_chunks == wave)[:, None]).astype(jnp.float32)
