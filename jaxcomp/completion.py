@@ -36,6 +36,7 @@ from jaxcomp.solvers.base import Solver
 from jaxcomp.solvers.gauss_newton import GaussNewton
 from jaxcomp.solvers.message_passing import MessagePassing
 from jaxcomp.support import checks
+from jaxcomp.support.devices import members_apart, per_device
 from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced
 
@@ -194,6 +195,7 @@ def _weighted(observed: Observations, weights: Array | None) -> tuple[Problem, O
     return Problem(plain, weights), dataclasses.replace(observed, slots=observed.slots * root, root=root)
 
 
+@per_device
 @eqx.filter_jit
 @full_precision
 def _solve_traced(attempts: Attempts, problem: Problem, weighted: Observations, derivative: Derivative) -> Solution:
@@ -203,5 +205,6 @@ def _solve_traced(attempts: Attempts, problem: Problem, weighted: Observations, 
         run = driver.outcome(solver, weighted, traced.unroll(attempts, weighted))
     else:
         problem = problem._replace(observed=problem.observed / scale)
-        run = implicit_outcome(solver, problem, weighted, traced.run(*frozen((attempts, weighted))))
+        run = members_apart(lambda inputs: traced.run(*inputs), frozen((attempts, weighted)))
+        run = implicit_outcome(solver, problem, weighted, run)
     return driver.conclude(run, scale, solver.max_steps)

@@ -82,5 +82,5 @@ def test_only_the_choice_of_the_default_knows_any_one_solver():
     homes = tuple({".".join(type(solver).__module__.split(".")[:3]) for solver in SOLVERS})
     for module, file in FILES.items():
         assert not re.search(rf"isinstance\(.*\b({names})\b", file.read_text()), module
-        if not module.startswith("jaxcomp.solvers") and module not in ("jaxcomp", "jaxcomp.completion"):
+        if not module.startswith(("jaxcomp.solvers", "jaxcomp.nn")) and module not in ("jaxcomp", "jaxcomp.completion"):
             assert not [other for other in IMPORTS[module] if other.startswith(homes)], module

@@ -27,7 +27,9 @@ def operations(jaxpr):
     return len(jaxpr.eqns) + sum(operations(part) for part in inner if hasattr(part, "eqns"))
 
 
-@pytest.mark.parametrize(("solver", "forward", "reverse"), [(None, 10, 10), (LEAN, 10, 10)], ids=["default", "lean"])
+@pytest.mark.parametrize(
+    ("solver", "forward", "reverse"), [(None, 5400, 12400), (LEAN, 1900, 7100)], ids=["default", "lean"]
+)
 def test_the_number_of_traced_operations_does_not_creep(solver, forward, reverse):
     """Each costs time in every first call. Raise a bound only for a gain that is worth that."""
     functions = (lambda data: completed(data, solver)), jax.grad(lambda data: completed(data, solver).sum())

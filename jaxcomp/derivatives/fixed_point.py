@@ -80,8 +80,8 @@ def _at_fixed_point_jvp(primals: tuple, changes: tuple, *, update: Callable) -> 
 
 def _units(tree: Any, factor: ArrayLike) -> Any:
     def unit(leaf: Array) -> Array:
-        square = thin.dot(leaf, leaf)
-        return jnp.asarray(factor * jnp.sqrt(jnp.where(square > 0, square, 1)), leaf.dtype)
+        square = thin.dot(*[jnp.asarray(leaf)] * 2)
+        return jnp.asarray(factor * jnp.sqrt(jnp.where(square > 0, square, 1)), square.dtype)
 
     return jax.tree.map(unit, frozen(tree))
 

@@ -25,7 +25,7 @@ def other_likelihood(evidence: Evidence) -> Iterator[str]:
     elif (measured and measured.likelihood) is None and np.all((values >= 0) & (values % 1 == 0)):
         if values.max() == 1:
             yield "All values are 0 or 1. For probabilities, pass likelihood=jaxcomp.likelihoods.Bernoulli()."
-        elif _is_skewed(values) and (evidence.has_outliers or any(heavy_tails(evidence))):
+        elif _is_skewed(values) and (evidence.has_outliers or _has_heavy_tails(evidence)):
             yield (
                 "The values look like counts, and under Gaussian noise the large ones look like outliers. Try "
                 "likelihood=jaxcomp.likelihoods.Poisson() or NegativeBinomial()."
@@ -68,6 +68,15 @@ def uneven_units(evidence: Evidence) -> Iterator[str]:
         )
 
 
+def _has_heavy_tails(evidence: Evidence) -> bool:
+    errors = (evidence.probed.values - evidence.probed.fitted) / float(evidence.solution.noise)  # type: ignore[arg-type]
+    return bool(has_heavy_tails(errors, np.ones_like(errors), HEAVY_SHAPE, _dot))
+
+
+def _dot(*factors: np.ndarray) -> float:
+    return float(functools.reduce(np.multiply, factors).sum())
+
+
 def _is_skewed(values: np.ndarray) -> bool:
     return bool(np.mean((values - values.mean()) ** 3) > np.std(values) ** 3)
 
@@ -77,8 +86,4 @@ def _are_heavy_within(lines: np.ndarray, errors: np.ndarray) -> bool:
     counts = np.bincount(lines)[lines]
     sizes = np.bincount(lines, np.abs(errors))[lines] / counts
     weights = sizes**2 * (counts >= FEWEST)
-
-    def dot(*factors: np.ndarray) -> float:
-        return float(functools.reduce(np.multiply, factors).sum())
-
-    return bool(has_heavy_tails(errors / np.where(sizes > 0, sizes, 1), weights, HEAVY_SHAPE, dot))
+    return bool(has_heavy_tails(errors / np.where(sizes > 0, sizes, 1), weights, HEAVY_SHAPE, _dot))

@@ -19,6 +19,7 @@ from jaxcomp.matrices.observations import Observations
 WALK_STEPS = 8
 SLOW_MIXING = 0.75
 BEYOND_CHANCE = 1.5  # times a variance
+BEYOND_EDGE = 1.05  # of a random spectrum, which is sharp. A few steps of a walk stay below it.
 
 
 class Lines(NamedTuple):
@@ -159,5 +160,5 @@ class Pattern:
         sides = self.lines(self.degrees)
         edge = uniform_singular_value(np.count_nonzero(sides[0]), np.count_nonzero(sides[1]), len(self.rows))
         return all(side.var() <= BEYOND_CHANCE * side.mean() for side in sides) and (
-            self.second_singular_value**2 <= BEYOND_CHANCE * edge**2
+            self.second_singular_value <= BEYOND_EDGE * edge
         )

@@ -77,14 +77,21 @@ def half_sweep(
     return _named(*_by_kernel(side, layout.cols.mask, values, *numbers))
 
 
+def evidence(side: Side, sites: Sites, crossing: Cavity) -> tuple[Float[Array, "lines r r"], Float[Array, "lines r"]]:
+    """What its entries add to each line's precision matrix, and to its information vector."""
+    chunked = side.as_chunked() if isinstance(side, DenseSide) else side
+    assert isinstance(chunked, ChunkedSide)
+    # As if each entry had a crossing line of its own.
+    by_slot = dataclasses.replace(chunked, crossing=chunked.twin)
+    regressors = crossing.mean.reshape(-1, crossing.mean.shape[-1])
+    precision = side.keep(sites.precision / (1 + sites.precision * side.transpose(crossing.variance)))
+    return by_slot.grams(precision, regressors), by_slot.times(precision * sites.values, regressors)
+
+
 def _on_a_device(side: ChunkedSide, crossing_mask: Array, values: Slots, *numbers: Array) -> tuple[Array, ...]:
     """A line's entries lie on several devices, so its sums are taken first, and across them."""
     mean, variance, _, _, prior_mean, _, site_precision, _ = numbers
-    # As if each entry had a crossing line of its own.
-    by_slot, regressors = dataclasses.replace(side, crossing=side.twin), mean.reshape(-1, mean.shape[-1])
-    precision = side.keep(site_precision / (1 + site_precision * side.cross(variance)))
-    sums = by_slot.grams(precision, regressors), by_slot.times(precision * values, regressors)
-    gram, information = jax.lax.psum(sums, AXIS)
+    gram, information = jax.lax.psum(evidence(side, Sites(values, site_precision), Cavity(mean, variance)), AXIS)
     information -= blocks.apply(gram, jnp.broadcast_to(prior_mean, information.shape))
     return _by_kernel(side, crossing_mask, values, *numbers, gram, information)
 

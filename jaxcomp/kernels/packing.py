@@ -5,6 +5,7 @@ and in JAX on traced ones, where every shape follows from the length of the list
 library takes over the sorting.
 """
 
+import dataclasses
 from types import ModuleType
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from jaxcomp.kernels.chunked import ChunkedSide
 from jaxcomp.kernels.dense import DenseSide
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.native import counting, library
+from jaxcomp.native.kernel import Kernel
 from jaxcomp.support.tracing import AnyArray, is_traced, namespace
 
 # Matrix products overtake the native chunks about here, as message passing keeps a vector in every slot, empty or not.
@@ -55,7 +57,8 @@ def bucket(size: int) -> int:
 def sort_positions(line: AnyArray, crossing: AnyArray) -> AnyArray:
     """The order that sorts entries by line, then by crossing line."""
     if is_traced(line, crossing):
-        return jnp.lexsort((crossing, line))
+        kernel = Kernel("sort_positions", _sort_positions, (line.shape,), 1, 32 * len(line), splits=False, indices=2)
+        return kernel(line.astype(np.int32), crossing.astype(np.int32))[0]
     line_bits, crossing_bits = (int(index.max(initial=0)).bit_length() for index in (line, crossing))
     keys, place_bits = line.astype(np.int64) << crossing_bits | crossing, len(line).bit_length()
     if line_bits + crossing_bits + place_bits > 62:
@@ -64,6 +67,10 @@ def sort_positions(line: AnyArray, crossing: AnyArray) -> AnyArray:
     keys = keys << place_bits | np.arange(len(line))
     keys.sort()
     return keys & (1 << place_bits) - 1
+
+
+def _sort_positions(line: jax.Array, crossing: jax.Array) -> tuple[jax.Array]:
+    return (jnp.lexsort((crossing, line)).astype(np.int32),)
 
 
 def scatter(size: int, index: AnyArray, values: AnyArray) -> AnyArray:
@@ -150,6 +157,22 @@ def positions(layout: Layout) -> tuple[AnyArray, AnyArray]:
         return xp.broadcast_to(convert(xp, side.line)[:, None], side.mask.shape), convert(xp, side.crossing)
     rows, cols = xp.indices(layout.shape)
     return rows, cols
+
+
+def occupied_columns(layout: Layout) -> tuple[Layout, jax.Array | None]:
+    """The layout on no more columns than it has chunks, and their numbers, which end in some that are out of bounds.
+
+    Where it has no more than that already, it stays as it is, and there are no numbers.
+    """
+    rows, cols = layout.sides
+    if not (isinstance(rows, ChunkedSide) and isinstance(cols, ChunkedSide) and len(cols.line) < cols.lines):
+        return layout, None
+    count, width = cols.mask.shape
+    local = jnp.cumsum(jnp.diff(cols.line, prepend=cols.line[:1]) > 0, dtype=np.int32)
+    numbers = jnp.full(count, cols.lines, np.int32).at[local].set(cols.line)
+    degrees = cols.degrees.at[numbers].get(mode="fill", fill_value=0)
+    cols = dataclasses.replace(cols, lines=count, degrees=degrees, line=local)
+    return Layout(dataclasses.replace(rows, crossing=local[rows.twin // width]), cols), numbers
 
 
 def _dense(mask: AnyArray) -> Layout:

@@ -13,7 +13,7 @@ from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.side import Slots
 from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
 from jaxcomp.likelihoods.noise import Levels, Noise
-from jaxcomp.linalg.scalars import epsilon
+from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.support.labels import Labels
 
 
@@ -66,6 +66,10 @@ class Propagated(Likelihood):
         """Complete with what it must know of the data, which are in NumPy unless they are traced."""
         return self
 
+    def _after(self, earlier: Self) -> Self:
+        """For a later batch of a stream: with what it learned of the data from the first."""
+        return self
+
     def _in_columns(self, cols: Int[Array, "..."]) -> Self:
         """With each field that differs by column given for each of these."""
         return self
@@ -104,7 +108,7 @@ class Propagated(Likelihood):
         if data.weights is not None and not self._weighs_noise:
             left_out = LeaveOneOut.of(left_out.error, data.weigh(left_out.precision), data.count)
         if not self._learns_noise:
-            new = new._replace(noise=Noise(left_out.typical_variance))
+            new = new._replace(noise=Noise(divide(*controls.pooled(left_out.count, left_out.total_precision))))
 
         kept = controls.damping * old.precision
         precision = kept + (1 - controls.damping) * precision

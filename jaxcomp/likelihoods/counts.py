@@ -105,7 +105,7 @@ class NegativeBinomial(Counts):
         """The dispersion acts as a further variance of the entry, so this is half a step of Fisher scoring for one."""
         old, curvature = learned.parameters, left_out.precision
         surplus = thin.dot(data.weigh(curvature), curvature * left_out.error**2 - 1)
-        step = data.scale**2 * divide(surplus, thin.dot(data.weigh(curvature), curvature)) / 2
+        step = data.scale**2 * divide(*controls.pooled(surplus, thin.dot(data.weigh(curvature), curvature))) / 2
         return learned._replace(parameters=jnp.maximum(old + jnp.clip(step, -old / 2, old), LEAST_DISPERSION))
 
     def _draw(self, key: PRNGKeyArray, latent: Array) -> Array:

@@ -53,6 +53,9 @@ class Custom(ByQuadrature):
     def _for_data(self, values: Any, mask: Any, cols: int, columns: Labels | None) -> "Custom":
         return Custom(self.arrays, self.rest, *_range(values, mask))
 
+    def _after(self, earlier: "Custom") -> "Custom":
+        return Custom(self.arrays, self.rest, earlier.bounds, earlier.is_discrete)
+
     def _allows(self, values: Any) -> Array:
         return jnp.isfinite(self.log_prob(values, self._guess(values)))
 

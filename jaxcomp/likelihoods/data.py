@@ -1,5 +1,6 @@
 """What passes between an iteration and a likelihood. All of it is in units in which the matrix is of size 1."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -48,9 +49,19 @@ class Data(NamedTuple):
     @property
     def typical_size(self) -> Float[Array, ""]:
         """Like their root mean square, but from the geometric mean of those that are not zero."""
+        return jnp.exp(divide(*map(thin.dot, self._logarithms))) / GEOMETRIC_MEAN
+
+    @property
+    def relative_sizes(self) -> Float[Array, " rows+cols"]:
+        """The typical size in each line, over that of all. An outlier hardly moves it."""
+        logarithms, counts = (line_sums(self.layout, terms) for terms in self._logarithms)
+        return jnp.exp(divide(logarithms - counts * divide(thin.dot(logarithms), thin.dot(counts)), counts))
+
+    @property
+    def _logarithms(self) -> tuple[Slots, Slots]:
+        """Of the guesses that are not zero, and 1 for each of those."""
         is_counted = self.guess != 0
-        logarithms = jnp.log(jnp.where(is_counted, jnp.abs(self.guess), 1))
-        return jnp.exp(divide(thin.dot(logarithms), thin.dot(is_counted.astype(logarithms.dtype)))) / GEOMETRIC_MEAN
+        return jnp.log(jnp.where(is_counted, jnp.abs(self.guess), 1)), is_counted.astype(self.guess.dtype)
 
 
 class Controls(NamedTuple):
@@ -62,6 +73,10 @@ class Controls(NamedTuple):
     learns_levels: ArrayLike = False  # of noise, for each row and column
     over_relaxes: ArrayLike | None = None  # the update of the priors. None leaves the code out.
     regresses: tuple[Array, Array] | None = None  # the rows, and the columns, on their features. By default both do.
+    pool: Callable[[Any], Any] | None = None  # adds up sums over the devices that hold parts of the entries
+
+    def pooled(self, *sums: Array) -> tuple[Array, ...]:
+        return sums if self.pool is None else self.pool(sums)
 
 
 class LeaveOneOut(NamedTuple):

@@ -17,6 +17,7 @@ from jaxcomp.likelihoods.gaussian import Gaussian
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.observations import Measurements, Observations
+from jaxcomp.support.devices import per_device
 from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced
 
@@ -53,6 +54,7 @@ def measured(observed: Observations, likelihood: Propagated | None, weights: Arr
     return found
 
 
+@per_device
 @eqx.filter_jit
 @full_precision
 def _measured(
@@ -68,7 +70,7 @@ def _measured(
         values = jnp.where(
             is_used, values, frozen(jnp.nan_to_num(jnp.max(jnp.where(is_used, values, -jnp.inf)), neginf=0))
         )
-        guess = layout.rows.keep(frozen(by_slot)._guess(frozen(values)))
+        guess = layout.rows.keep(by_slot._guess(values))
     if weights is not None and (likelihood is None or likelihood._weighs_noise):
         unit = divide(weights.sum(), mask.sum().astype(weights.dtype))
         weights = divide(weights, unit)

@@ -70,7 +70,7 @@ class Noise(NamedTuple):
     def learn(self, data: Data, freedom: Slots, squares: Slots, left_out: LeaveOneOut, controls: Controls) -> "Noise":
         """`squares` are the squared residuals over their noise variance, and should be as large as their `freedom`."""
         floor = jnp.maximum(controls.noise_floor * left_out.typical_variance, controls.least_noise)
-        learned = self.variance * divide(thin.dot(squares), thin.dot(freedom))
+        learned = self.variance * divide(*controls.pooled(thin.dot(squares), thin.dot(freedom)))
         variance, old = jnp.maximum(learned, jnp.maximum(floor, epsilon(floor) ** 2)), self.levels
         if old is None:
             return Noise(variance)

@@ -57,6 +57,9 @@ class Ordinal(Thresholded):
         levels = jnp.asarray(levels if len(levels) > 1 else levels.repeat(2))
         return Ordinal(levels, _cuts=_normal_scores(levels, values, mask))
 
+    def _after(self, earlier: Self) -> Self:
+        return earlier
+
     def _allows(self, values: Any) -> Any:
         return self.levels[jnp.minimum(_place(self.levels, values), len(self.levels) - 1)] == values
 
@@ -103,6 +106,7 @@ class Ordinal(Thresholded):
         terms = [at_low / deviation, at_high / deviation, *(bend / deviation**2 for bend in bends)]
         stacked = jnp.stack([data.layout.rows.keep(data.weigh(term)) for term in terms], -1)
         sums = jnp.zeros((len(self.levels), 5), old.dtype).at[_place(self.levels, data.values)].add(stacked).T
+        (sums,) = controls.pooled(sums)
         slope, coupling = sums[1, :-1] - sums[0, 1:] + first - old, jnp.diag(sums[4, 1:-1], 1)
         step = blocks.inverse(jnp.diag(sums[3, :-1] + sums[2, 1:] + 1) + coupling + coupling.T) @ slope / 2
 

@@ -68,8 +68,10 @@ def tilt(log_density: LogDensity, mean: Array, variance: Array, offset: Array, c
     guard = epsilon(mean) ** 0.5  # if all the mass is on one node, this is Newton's step
     precision = (guard * steepness - trend / width) / (spread + guard)
     # Where the density is not log-concave, the least precision that carries its slope with a site 3 deviations off.
-    least = jnp.minimum(slope**2 / 9, 0.1 / variance) + jnp.finfo(mean.dtype).tiny ** 0.25
-    precision = jnp.maximum(precision, least)
+    least = jnp.minimum(jnp.minimum(slope**2 / 9, 0.1 / variance), -precision)
+    # No site is so far off that the cavity's mean would be lost in its rounding.
+    near = jnp.abs(slope) * epsilon(mean) ** 0.4 + jnp.finfo(mean.dtype).tiny ** 0.25
+    precision = jnp.maximum(precision, jnp.maximum(least, near))
     sites = Sites(centre + width * middle + slope / precision, precision)
     return Tilted(sites, peak + jnp.log(total * width / jnp.sqrt(variance)))
 

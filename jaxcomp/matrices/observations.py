@@ -162,6 +162,10 @@ class Observations(Entries, Extensible):
         rows, cols, values = (on_host(x)[mask][order] for x in (*packing.positions(self.layout), self.slots))
         return rows, cols, values
 
+    @property
+    def _likelihood(self) -> Any:
+        return self.measurements and self.measurements.likelihood
+
     def _unlabelled(self) -> "Observations":
         """Labels are static, and would keep problems of one shape from sharing a compilation."""
         if self.listing.columns is None:

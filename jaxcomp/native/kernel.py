@@ -19,6 +19,7 @@ from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
 from jaxcomp.native import library
+from jaxcomp.support.devices import per_device
 from jaxcomp.support.precision import full_precision
 
 MAX_RANK = 256  # the widest row that the C++ takes
@@ -34,7 +35,7 @@ class Kernel:
 
     Attributes:
         name: The C++ function, which takes the inputs and gives the results in the definition's order.
-        shapes: Of the results, which have the dtype of the floating-point inputs.
+        shapes: Of the results, which have the dtype of the floating-point inputs, or else are int32.
         work: Roughly the number of multiply-adds, which decides how many threads are worth waking.
         overwrites: Pairs of an input and the result that may take its memory.
         splits: Whether threads can share one use. They always share the members of a batch.
@@ -58,11 +59,11 @@ class Kernel:
         inputs = tuple(map(jnp.asarray, inputs))
         if not (library.is_loaded() or self.pullback) or not self._takes(inputs):
             return self.definition(*inputs)
-        return _primitive.bind(*inputs, function=self, batch_axes=0)
+        return per_device(functools.partial(_primitive.bind, function=self, batch_axes=0))(*inputs)
 
     def _takes(self, inputs: Sequence[Array]) -> bool:
         kinds = {x.dtype.name for x in inputs[self.indices :]}
-        is_usual = kinds in ({"float32"}, {"float64"}) and all(x.size and _is_whole(x) for x in inputs)
+        is_usual = kinds in ({"float32"}, {"float64"}, set()) and all(x.size and _is_whole(x) for x in inputs)
         return is_usual and self.rank <= MAX_RANK
 
 
@@ -92,16 +93,16 @@ class _Linearized(Kernel):
 
 
 def _is_whole(array: Array) -> bool:
-    """Whether the array's type says nothing of a mesh, which the primitive would not pass on."""
-    kind = jax.typeof(array)
-    varying = kind.mat.varying if hasattr(kind, "mat") else kind.vma  # type: ignore[attr-defined]
-    return not varying and not any(kind.sharding.spec)
+    """Whether no explicit mesh splits the array. Only the axes of a batch may be split."""
+    return not any(jax.typeof(array).sharding.spec)
 
 
 def _results(*inputs: Any, function: Kernel, batch_axes: int) -> list[Any]:
     batch = jnp.broadcast_shapes(*(x.shape[:batch_axes] for x in inputs))
-    dtype = next(x.dtype for x in inputs if x.dtype.kind == "f")
-    return [jax.core.ShapedArray(batch + shape, dtype) for shape in function.shapes]
+    dtype = next((x.dtype for x in inputs if x.dtype.kind == "f"), np.dtype(np.int32))
+    sharding = max((x.sharding for x in inputs), key=lambda sharding: (any(sharding.spec), sharding.mesh.size))
+    sharding = sharding.update(spec=jax.sharding.PartitionSpec(*sharding.spec[:batch_axes]))
+    return [jax.core.ShapedArray(batch + shape, dtype, sharding=sharding) for shape in function.shapes]
 
 
 @functools.partial(jax.jit, static_argnames=("function", "batch_axes"))

@@ -11,7 +11,7 @@ import jax
 FOLDER = Path(__file__).parent
 SWITCH = "JAXCOMP_NATIVE"
 TARGET = "jaxcomp_kernel"
-VERSION = 3  # of the kernels' arguments, as in `cpp/handler.h`
+VERSION = 4  # of the kernels' arguments, as in `cpp/handler.h`
 
 
 class Library(NamedTuple):

@@ -21,6 +21,7 @@ from jaxcomp.results.posterior import Posterior, of_fit
 from jaxcomp.results.ranking import largest
 from jaxcomp.results.status import EXACT_FIT, Status
 from jaxcomp.support import checks, labels
+from jaxcomp.support.devices import per_device
 from jaxcomp.support.keys import checked_key
 from jaxcomp.support.labels import Labels
 from jaxcomp.support.pickling import Extensible
@@ -194,6 +195,10 @@ class Solution(Extensible):
         return namespace(self).minimum(self.residual, self.noise / self._posterior.scale)
 
     @property
+    def _posterior_or_sure(self) -> Posterior:
+        return _as_if_sure(self) if self._posterior is None else self._posterior
+
+    @property
     def _likelihood(self) -> Propagated | None:
         return self._posterior and self._posterior.likelihood  # type: ignore[return-value]
 
@@ -244,15 +249,17 @@ class Solution(Extensible):
         )
 
 
+@per_device
 @eqx.filter_jit
 @full_precision
 def _extended(solution: Solution, new: Observations, features: Array | None) -> Solution:
     if features is not None:
         new = dataclasses.replace(new, valid=new.valid & ~jnp.isinf(features).any())
         features = jnp.where(jnp.isinf(features), jnp.nan, features)
-    fitted = _as_if_sure(solution) if solution._posterior is None else solution._posterior
     is_exact = solution._unexplained < EXACT_FIT * epsilon(solution.residual)
-    posterior = extension.extend(fitted, new, is_exact | (solution._status == int(Status.CONVERGED)), features)
+    posterior = extension.extend(
+        solution._posterior_or_sure, new, is_exact | (solution._status == int(Status.CONVERGED)), features
+    )
     root = jnp.sqrt(posterior.scale) * new.valid
     matrix = LowRank(posterior.u.mean * root, posterior.v.mean * root)
     residual = divide((new.residual(matrix) / posterior.scale).norm(), (new / posterior.scale).norm())

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxcomp.linalg.trees import when
+from jaxcomp.linalg.trees import select, when
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.runtime import driver
 from jaxcomp.runtime.attempts import Attempts, Stage
@@ -30,10 +30,17 @@ def unroll(attempts: Attempts, observed: Observations) -> Run:
 @eqx.filter_jit
 def _unroll(solver: Solver, observed: Observations, run: Run) -> Run:
     """Two levels of checkpoints hold about 2 √max_steps states, and take each step three times."""
-    length = math.isqrt(max(solver.max_steps - 1, 0)) + 1
 
-    def repeated(update: Callable[[Run], Run]) -> Callable[[Run], Run]:
+    def step(run: Run) -> Run:
+        return driver.step(solver, observed, run)
+
+    def repeated(update: Callable[[Run], Run], length: int) -> Callable[[Run], Run]:
+        return lambda run: jax.lax.scan(lambda run, _: (update(run), None), run, length=length)[0]
+
+    def checkpointed(update: Callable[[Run], Run]) -> Callable[[Run], Run]:
         once = jax.checkpoint(lambda run: when(run.status == RUNNING, update, run), prevent_cse=False)
-        return lambda run: jax.lax.scan(lambda run, _: (once(run), None), run, length=length)[0]
+        return repeated(once, math.isqrt(max(solver.max_steps - 1, 0)) + 1)
 
-    return repeated(repeated(lambda run: driver.step(solver, observed, run)))(run)
+    if solver._takes_all_steps:
+        return select(run.status == RUNNING, repeated(step, solver.max_steps)(run), run)
+    return checkpointed(checkpointed(step))(run)

@@ -17,6 +17,7 @@ from jaxcomp.series.process import SMALL, Panel, normal
 from jaxcomp.series.solution import SeriesSolution
 from jaxcomp.series.transform import EXPONENTS, FEWEST_VALUES, Transform, varies
 from jaxcomp.support import checks
+from jaxcomp.support.devices import per_device
 from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced, namespace
 from jaxcomp.support.wording import listed
@@ -109,6 +110,7 @@ def _checked(data: Any) -> Any:
     return array.astype(checks.working_dtype(array))
 
 
+@per_device
 @jax.jit
 @full_precision
 def _fit(data: Panel) -> SeriesSolution:

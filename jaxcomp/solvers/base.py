@@ -85,6 +85,9 @@ class Solver(Extensible):
     _takes_model: ClassVar[bool] = False
     """Whether it reads the features and the measurements that `complete` puts in the observations."""
 
+    _takes_all_steps: ClassVar[bool] = False
+    """Whether an unrolled run goes on to `max_steps` whatever happens, and they are few enough to keep in memory."""
+
     def __check_init__(self) -> None:
         checks.whole_number("max_steps", self.max_steps, least=0)
         if self.tolerance is not None:
@@ -110,6 +113,10 @@ class Solver(Extensible):
 
     def _check_likelihood(self, likelihood: Any) -> None:
         """Refuses options that do not go with it."""
+
+    def _without_trials(self) -> "Solver":
+        """With the phases left out that the data would otherwise decide on."""
+        return self
 
     def _in_stages(self) -> "Solver":
         """The solver to run from Python, whose steps may leave out the phases that most runs never enter."""

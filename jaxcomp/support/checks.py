@@ -250,4 +250,5 @@ def query(rows: Any, cols: Any, shape: tuple[int, int]) -> tuple[jax.Array, jax.
             f"rows has shape {rows.shape} and cols has shape {cols.shape}, which do not broadcast. For a "
             "block, pass rows[:, None] and cols[None, :]."
         ) from None
+    rows, cols = (index if is_traced(index) else jax.device_put(index) for index in (rows, cols))
     return jnp.broadcast_to(rows, common), jnp.broadcast_to(cols, common)

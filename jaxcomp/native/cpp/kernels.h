@@ -15,6 +15,7 @@
 #include "blocks.h"
 #include "cavity.h"
 #include "cavity_pullback.h"
+#include "sorting.h"
 
 namespace jaxcomp {
 
@@ -42,6 +43,7 @@ void run(std::string_view kernel, const Task& task, Index rank) {
   if (kernel == "dot") return dot<T>(task);
   if (kernel == "total") return total<T>(task);
   if (kernel == "transpose") return transpose<T>(task);
+  if (kernel == "sort_positions") return sort_positions(task);
   if (kernel == "qr") return qr<T>(task);
   if (kernel == "line_sums") return line_sums<T>(task);
   if (kernel == "svd") return svd<T>(task);

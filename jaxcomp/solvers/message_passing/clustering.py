@@ -1,6 +1,5 @@
 """Tells a clustered pattern from a uniform one, by how slowly random walks on it mix."""
 
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float

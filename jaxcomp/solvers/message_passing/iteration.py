@@ -14,6 +14,7 @@ from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.balancing import Square
 from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.matrices.side_information import Features
 from jaxcomp.results.posterior import Factor
 
@@ -22,6 +23,10 @@ class Model(NamedTuple):
     data: Data
     likelihood: Propagated
     features: tuple[Features | None, Features | None]
+
+    @classmethod
+    def of(cls, observed: Observations, unless_named: Any = None) -> "Model":
+        return cls(Data.of(observed), observed._likelihood or unless_named, observed.features)
 
 
 class Belief(NamedTuple):

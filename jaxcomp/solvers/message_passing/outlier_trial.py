@@ -111,7 +111,7 @@ def watch(model: Model, course: Course, left_out: LeaveOneOut, old: Trial) -> tu
     has_variety = 2 * thin.dot(outliers.inlier, centred, centred) > left_out.count * beliefs.learned.noise.variance
 
     # Of all the ways to reject this share, some fit by chance. The entries to spare must outweigh that choice.
-    spare = left_out.count - thin.dot(jnp.minimum(kept, rank)) + rank**2
+    spare = left_out.total_precision * beliefs.learned.noise.variance  # the entries, less their leverages
     is_beyond_chance = spare * jnp.log(width / variance) / 2 > count * (entr(share) + entr(1 - share))
 
     is_apt = (width > GROSS * variance) & are_few & is_unpredictable & helps & has_variety & is_beyond_chance

@@ -11,7 +11,6 @@ from jaxtyping import Array, Int, PRNGKeyArray
 from jaxcomp.least_squares import SparsePlusLowRank
 from jaxcomp.likelihoods.base import Propagated
 from jaxcomp.likelihoods.contaminated import Contaminated
-from jaxcomp.likelihoods.data import Data
 from jaxcomp.likelihoods.gaussian import Gaussian, Heteroscedastic
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.svd import SVD
@@ -72,8 +71,8 @@ class MessagePassing(Solver):
 
     max_steps: int = eqx.field(default=1000, static=True, kw_only=True)
     outliers: bool | None = eqx.field(default=None, static=True, kw_only=True, metadata={"formerly": False})
-    exact: bool | None = eqx.field(default=None, static=True, kw_only=True)
-    clustered: bool | None = eqx.field(default=None, static=True, kw_only=True)
+    exact: bool | None = eqx.field(default=None, static=True, kw_only=True, metadata={"formerly": None})
+    clustered: bool | None = eqx.field(default=None, static=True, kw_only=True, metadata={"formerly": None})
 
     starts_at_random: ClassVar[bool] = True
     _learns_rank: ClassVar[bool] = True
@@ -112,7 +111,7 @@ class MessagePassing(Solver):
             raise ValueError(f"{name}=True does not go with the likelihood {likelihood._name}. Leave out one of them.")
 
     def _options(self, observed: Observations) -> Options:
-        named = observed.measurements and observed.measurements.likelihood
+        named = observed._likelihood
         return Options(
             outliers=self.outliers if named is None else False,
             exact=self.exact if named is None or isinstance(named, Gaussian) else False,
@@ -121,10 +120,7 @@ class MessagePassing(Solver):
         )
 
     def _model(self, observed: Observations, is_robust: bool) -> Model:
-        named = observed.measurements and observed.measurements.likelihood
-        return Model(
-            Data.of(observed), named or (Contaminated() if is_robust else Heteroscedastic()), observed.features
-        )
+        return Model.of(observed, Contaminated() if is_robust else Heteroscedastic())
 
     def _init_attempt(
         self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None, attempt: Int[Array, ""]
@@ -211,6 +207,9 @@ class MessagePassing(Solver):
         state = state._replace(course=course, trial=trial)
         fit, plan = when(is_fitting, fit_once, (state.fit, plan))
         return state._replace(fit=fit, schedule=plan)
+
+    def _without_trials(self) -> Solver:
+        return dataclasses.replace(self, exact=bool(self.exact), clustered=bool(self.clustered))
 
     def _in_stages(self) -> Solver:
         if type(self) is not MessagePassing:  # a subclass may have its own steps

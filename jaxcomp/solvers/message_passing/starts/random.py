@@ -9,10 +9,10 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxcomp.kernels.cavity import uniform_cavity
 from jaxcomp.kernels.side import Side
 from jaxcomp.likelihoods.base import Learned
-from jaxcomp.likelihoods.data import Data, line_degrees, line_sums
+from jaxcomp.likelihoods.data import Data
+from jaxcomp.likelihoods.noise import Levels
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
-from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.side_information import Features, are_derived
 from jaxcomp.solvers.message_passing.convergence import Course, Progress
@@ -77,12 +77,14 @@ def _nothing(data: Data, like: LowRank, learned: Learned) -> tuple[_Guess, Learn
     """At first a line's own values are its noise. Lines that dwarf the others would each take a component without."""
     zero, unexplained, levels = jax.tree.map(jnp.zeros_like, like), jnp.ones_like(data.count), learned.noise.levels
     if levels is not None:
-        fixed = frozen(data)
-        squares = divide(line_sums(data.layout, fixed.weigh(fixed.guess**2)), line_degrees(data.layout))
-        squares /= fixed.typical_size**2
+        squares = data.relative_sizes**2
         rows, cols = jnp.split(1 + squares**2 / (squares + DWARFING), data.layout.shape[:1])
-        levels = levels._replace(rows=rows, cols=cols)
-        unexplained = data.mean(levels.in_slots(data.layout, -1), data.guess, data.guess)
+        inverses = Levels(rows, cols, levels.pliancy).in_slots(data.layout, -1)
+        typical = data.mean(inverses)  # What all levels share belongs to the common variance.
+        levels, unexplained = (
+            levels._replace(rows=rows * typical, cols=cols),
+            data.mean(inverses, data.guess**2) / typical,
+        )
     guess = _Guess(zero, zero.left[0], unexplained, FIRST_NOISE * unexplained)
     return guess, learned._replace(noise=learned.noise._replace(levels=levels))
 

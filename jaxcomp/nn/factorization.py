@@ -1,0 +1,206 @@
+"""A layer that completes any batch of rows, and remembers the columns."""
+
+import warnings
+from collections.abc import Hashable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
+
+from jaxcomp.kernels.cavity import Prior
+from jaxcomp.kernels.sharded import ShardedSide
+from jaxcomp.likelihoods import Gaussian, Likelihood, measuring
+from jaxcomp.likelihoods.base import Propagated
+from jaxcomp.likelihoods.contaminated import Mixture
+from jaxcomp.linalg import blocks
+from jaxcomp.linalg.scalars import divide, sqrt
+from jaxcomp.linalg.trees import frozen
+from jaxcomp.matrices.inputs import as_new_rows
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.matrices.observations import Observations
+from jaxcomp.nn import learning, memory
+from jaxcomp.nn.batch import Batch, infer
+from jaxcomp.nn.memory import State
+from jaxcomp.results.posterior import Factor, LineNoise, Posterior
+from jaxcomp.results.solution import Solution
+from jaxcomp.results.status import ConvergenceWarning, Status
+from jaxcomp.support import checks, devices
+from jaxcomp.support.keys import checked_key
+from jaxcomp.support.pickling import Extensible
+from jaxcomp.support.precision import full_precision
+from jaxcomp.support.tracing import is_traced
+
+
+class Factorization(Extensible):
+    """Completes batches of rows from one large matrix, and keeps Gaussian beliefs in its columns as explicit state.
+
+    A step costs in proportion to the batch's entries. The priors, the noise and how fast to forget are learned. A row
+    that returns with the same entries is recognised, so further passes over the data do not count it twice.
+
+    Args:
+        cols: The number of columns of the whole matrix.
+        rank: An upper bound: spare components stay small.
+        likelihood: As for `complete`. By default the noise is Gaussian, and there are no outliers.
+        key: The source of the columns' first values.
+        axis_name: The axis of a `vmap`, or of a `shard_map` without its checks, whose members are parts of one batch.
+            Otherwise the layer finds the axes over which the batch is split.
+    """
+
+    cols: int = eqx.field(static=True)
+    rank: int = eqx.field(static=True)
+    likelihood: Likelihood | None
+    axis_name: Hashable = eqx.field(static=True)
+    _key: UInt32[Array, " words"]  # as plain numbers, which every format of checkpoint takes
+
+    def __init__(
+        self,
+        cols: int,
+        rank: int,
+        likelihood: Likelihood | None = None,
+        *,
+        key: PRNGKeyArray | None = None,
+        axis_name: Hashable = None,
+    ):
+        self.cols = checks.whole_number("cols", cols)
+        self.rank = checks.whole_number("rank", rank)
+        if self.rank > self.cols:
+            raise ValueError(f"rank is {rank}, but there are only {cols} columns. The arguments are (cols, rank).")
+        measuring.checked(likelihood)
+        self.likelihood, self.axis_name = likelihood, axis_name
+        self._key = jax.random.bits(jax.random.key(0) if key is None else checked_key(key), (2,), np.uint32)
+
+    def init_state(self, solution: Solution | None = None) -> State:
+        """A pytree of arrays that knows nothing, or all that a fit by `complete` knows of the columns."""
+        state = _blank(self._model, self._key, self.cols, self.rank)
+        if solution is not None:
+            self._check_fit(solution)
+            state = _after_fit(state, solution._posterior_or_sure)
+        return jax.tree.map(lambda x: jnp.array(x, x.dtype), state)  # no two share memory, so it can be donated
+
+    def __call__(
+        self,
+        observed: Any,
+        state: State,
+        *,
+        weights: ArrayLike | None = None,
+        prior_mean: Float[ArrayLike, "rows rank"] | None = None,
+        update: bool = True,
+    ) -> tuple[Solution, State]:
+        """Returns the solution for the batch's rows, from the columns as they stand, and the state after the batch.
+
+        Gradients reach the values, the weights, the prior means and the likelihood's arrays, and not the state. A
+        batch with bad values gets the status `INVALID_INPUT`, and leaves the state as it was.
+
+        Args:
+            observed: Rows of the matrix, as `Observations` or any other data that `complete` takes.
+            weights: As for `complete`, in the same units in every batch.
+            prior_mean: What each row of `solution.matrix.left` is expected to be, before its entries are seen.
+            update: False leaves the state as it is, and saves most of the time.
+        """
+        if not isinstance(state, State) or state.columns.mean.shape != (self.cols, self.rank):
+            raise TypeError("state must come from this layer's init_state() or last call: layer(observed, state).")
+        if not isinstance(update, bool):
+            raise TypeError(f"update must be True or False, and not traced, but it is {update!r}.")
+        shape = getattr(observed, "shape", None) or np.shape(observed)
+        if len(shape) != 2 or shape[1] != self.cols:
+            raise ValueError(f"The batch has shape {shape}, but the layer takes (rows, {self.cols}).")
+        if not isinstance(observed, jax.Array):
+            observed = as_new_rows(observed, self.cols, None, state.columns.mean.dtype)
+            if isinstance(observed.layout.rows, ShardedSide):
+                raise TypeError("Build the batch's Observations without a mesh, and split the rows with shard_map.")
+        if weights is not None:
+            weights = checks.real_array("weights", weights)
+        if prior_mean is not None:
+            prior_mean = checks.real_array("prior_mean", prior_mean)
+            if np.shape(prior_mean) != (shape[0], self.rank):
+                raise ValueError(f"prior_mean has shape {np.shape(prior_mean)}, but needs {(shape[0], self.rank)}.")
+
+        solution, new = self._step((observed, weights, prior_mean), state, update)
+        if not is_traced(solution) and solution.status is Status.INVALID_INPUT:
+            message = "The batch was passed over: it has a weight, a prior mean or a value that cannot be."
+            warnings.warn(f"{message} Give it to complete for an error that names the entry.", ConvergenceWarning, 2)
+        return solution, new if update else state
+
+    @property
+    def _model(self) -> Propagated:
+        return measuring.checked(self.likelihood) or Gaussian()
+
+    def _check_fit(self, solution: Any) -> None:
+        if not isinstance(solution, Solution) or solution.matrix.left.ndim != 2:
+            raise TypeError(f"init_state takes nothing, or one Solution from complete, but it got {solution!r}.")
+        if solution.matrix.shape[1] != self.cols:
+            raise ValueError(f"The solution has {solution.matrix.shape[1]} columns, but the layer has {self.cols}.")
+        found = solution.matrix.left.shape[1] if is_traced(solution) else int(solution.rank)
+        if found > self.rank:
+            raise ValueError(f"The solution has rank {found}, but the layer only {self.rank}. Raise the layer's.")
+        if (name := (solution._likelihood or Gaussian())._name) != self._model._name:
+            raise ValueError(f"The solution's likelihood is {name}, but the layer's is {self._model._name}.")
+
+    @eqx.filter_jit
+    @full_precision
+    def _step(self, inputs: tuple, state: State, update: bool) -> tuple[Solution, State | None]:
+        has_levels = self.likelihood is None or self._model._has_levels
+
+        def on_one(own: tuple | None, shared: tuple) -> tuple[tuple, State | None]:
+            (observed, weights, prior_mean), model, state = own or shared[0], *shared[1:]
+            axes = tuple(devices.varying_axes((observed, weights, prior_mean)) - devices.varying_axes(state))
+            axes = axes if self.axis_name is None else (self.axis_name,)
+            observed = as_new_rows(observed, self.cols, None, state.columns.mean.dtype)
+            batch = devices.per_device(Batch.of)(observed, weights, prior_mean, model, state, axes)
+            new = devices.per_device(learning.update, axes)(state, frozen(batch), axes, has_levels) if update else None
+            return devices.per_device(_rows)(batch, state), new
+
+        state, is_split = frozen(state), not isinstance(inputs[0], Observations) and np.ndim(inputs[1]) != 1
+        own, shared = (inputs, None) if is_split else (None, inputs)
+        (u, squares, is_valid), new = devices.on_mesh(on_one, own, (shared, self._model, state))
+        return _solution(u, squares, is_valid.all(), self._model, state), new
+
+
+_after_fit = eqx.filter_jit(memory.after_fit)
+
+
+@eqx.filter_jit
+def _blank(model: Propagated, bits: Array, cols: int, rank: int) -> State:
+    key = jax.random.wrap_key_data(bits, impl="threefry2x32")
+    return memory.blank(_before_data(model, cols, float), key, cols, rank)
+
+
+def _before_data(model: Propagated, cols: int, dtype: Any) -> Propagated:
+    """With the fields, and the shapes, that a traced batch will give it."""
+    return model._for_data(jnp.zeros(1, dtype), jnp.ones(1, bool), cols, None)
+
+
+def _rows(whole: Batch, state: State) -> tuple[Factor, Float[Array, "rows 2"], Array]:
+    """With each row's sums of squares, of its residuals and of its values, and whether it is valid."""
+    batch, numbers = whole.compact()
+    columns, data = state.columns.take(numbers), batch.data(state.learned.scale)
+    # By the pattern alone, so that the result is smooth in the values. Columns that share one often are certain anyway.
+    returns = state.has_seen[whole.flags(state)[0]]
+    rows, side = infer(batch, state.learned, columns.factor, returns)[0], data.layout.rows
+    squares = [side.sums(x**2) for x in (data.guess - side.sample(rows.mean, columns.mean), data.guess)]
+    return Factor(rows.mean, rows.covariance), jnp.stack(squares, 1), jnp.full(side.lines, batch.observed.valid)
+
+
+def _solution(u: Factor, squares: Array, is_valid: Array, model: Propagated, state: State) -> Solution:
+    learned, v = state.learned, state.columns.factor
+    noise, zero = learned.noise_variance / learned.typical_weight, jnp.zeros_like(learned.scale)
+    fitted = _before_data(model, len(v.mean), noise.dtype)._after(learned.likelihood)
+    posterior = Posterior(
+        u,
+        v,
+        Prior(learned.row_prior.mean, blocks.root(learned.row_prior.covariance)),
+        noise,
+        learned.scale,
+        row_noise=jnp.full_like(u.mean[:, 0], model._learns_noise * noise**2 / (noise + learned.error_product)),
+        mixture=Mixture(zero, zero),
+        line_noise=LineNoise(jnp.ones_like(v.mean[:, 0]), zero),
+        likelihood=None if isinstance(model, Gaussian) else fitted._having(learned.parameters),
+        typical_weight=learned.typical_weight,
+    )
+    status = jnp.where(is_valid, jnp.where(state.steps > 0, Status.SETTLED, Status.MAX_STEPS), Status.INVALID_INPUT)
+    matrix, residual = LowRank(u.mean, learned.scale * v.mean), sqrt(divide(*squares.sum(0)))
+    record = jnp.int32(v.mean.shape[1]), jnp.int32(1), residual, learned.scale * jnp.sqrt(noise)
+    return Solution(matrix, *record, status.astype(jnp.int32), residual[None], posterior)
