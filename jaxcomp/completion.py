@@ -36,7 +36,7 @@ from jaxcomp.solvers.base import Solver
 from jaxcomp.solvers.gauss_newton import GaussNewton
 from jaxcomp.solvers.message_passing import MessagePassing
 from jaxcomp.support import checks
-from jaxcomp.support.devices import members_apart, per_device
+from jaxcomp.support.devices import in_mesh_of, members_apart, per_device
 from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced
 
@@ -141,7 +141,8 @@ def complete_quietly(
         pattern = Pattern.of(observed)
         solution, findings = _with_learned_rank(attempts, weighted, pattern, given, progress)
     elif is_tracing() or is_traced(attempts, weighted):
-        solution = _solve_traced(attempts, problem, weighted, derivative)
+        with in_mesh_of(weighted):
+            solution = _solve_traced(attempts, problem, weighted, derivative)
     else:
         solution = eager.solve(attempts, weighted, progress)
     names = labels_of(row_features, observed.shape[0]) if given[0] else None

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcomp.linalg import scalars
 from jaxcomp.linalg.svd import SVD, svd_of_product
-from jaxcomp.support import checks
+from jaxcomp.support import checks, devices
 from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced
 
@@ -56,6 +56,7 @@ class LowRank(eqx.Module):
         rows, cols = checks.query(rows, cols, self.shape)
 
         def pick(factor: Array, index: Array) -> Array:
+            (factor,) = devices.whole(factor) if factor.ndim == 2 else (factor,)
             return factor.at[..., index, :].get(mode="fill", wrap_negative_indices=False)
 
         return jnp.sum(pick(self.left, rows) * pick(self.right, cols), -1)

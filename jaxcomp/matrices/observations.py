@@ -14,7 +14,7 @@ from jaxcomp.kernels import packing
 from jaxcomp.kernels.packing import convert
 from jaxcomp.kernels.sharded import beside, on_host
 from jaxcomp.matrices.entries import Entries
-from jaxcomp.support import checks, labels
+from jaxcomp.support import checks, devices, labels
 from jaxcomp.support.labels import Labels
 from jaxcomp.support.pickling import Extensible
 from jaxcomp.support.tracing import AnyArray, is_traced, namespace
@@ -75,6 +75,7 @@ class Observations(Entries, Extensible):
         """
         shape = checks.matrix_shape(shape)
         checks.one_of("duplicates", duplicates, "error", "mean")
+        rows, cols, values, mask = devices.whole(rows, cols, values, mask)
         length = _common_length(rows=rows, cols=cols, values=values)
         kept = _kept(values, mask, (length,))
         row, col = checks.indices("rows", rows, shape[0], kept), checks.indices("cols", cols, shape[1], kept)
@@ -111,6 +112,7 @@ class Observations(Entries, Extensible):
 
         If the array is traced and mostly missing, a concrete `mask` allows the faster sparse layout.
         """
+        array, mask = devices.whole(array, mask)
         shape = checks.as_array("array", array).shape
         if len(shape) != 2:
             hint = "For a batch of matrices, use jax.vmap." if len(shape) > 2 else "Reshape it to (rows, cols)."
@@ -141,7 +143,7 @@ class Observations(Entries, Extensible):
         `values` is a list in the order given to `from_entries`, or row by row after `from_dense`. It
         may also be a full matrix, which is read at the observed positions. Errors call it `name`.
         """
-        array = checks.real_array(name, values)
+        array = checks.real_array(name, *devices.whole(values))
         if np.ma.is_masked(values):
             array = np.where(_kept(values, None, array.shape), array, np.nan)
         if array.ndim == 2:

@@ -21,6 +21,7 @@ from jaxcomp.matrices.inputs import as_weights
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.nn.memory import Hyperparameters, State
 from jaxcomp.results.posterior import Factor
+from jaxcomp.support.devices import per_device
 
 # Of expectation propagation within each row. Gaussian sites need none.
 PROPAGATIONS, DAMPING = 4, 0.2
@@ -46,7 +47,8 @@ class Batch(NamedTuple):
         if weights is not None:
             observed, slots = as_weights(weights, observed)
         seen = observed.slots, observed.layout.rows.mask & (slots is None or slots > 0)
-        likelihood = given._for_data(*(jax.lax.all_gather(seen, axes) if axes else seen), observed.shape[1], None)
+        seen = jax.lax.all_gather(seen, axes) if axes else seen  # all devices must find the same levels and ranges
+        likelihood = per_device(type(given)._for_data, axes)(given, *seen, observed.shape[1], None)
         likelihood = select(state.steps == 0, likelihood, likelihood._after(state.learned.likelihood))
         observed = measured(observed, likelihood, slots)
         valid, found = observed.valid | is_empty, observed.measurements

@@ -78,7 +78,9 @@ class Factorization(Extensible):
         if solution is not None:
             self._check_fit(solution)
             state = _after_fit(state, solution._posterior_or_sure)
-        return jax.tree.map(lambda x: jnp.array(x, x.dtype), state)  # no two share memory, so it can be donated
+        return jax.tree.map(
+            lambda x: jnp.array(x, jnp.result_type(x)), state
+        )  # no two share memory, so it can be donated
 
     def __call__(
         self,

@@ -13,6 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxcomp.support.devices import whole
 from jaxcomp.support.tracing import AnyArray, is_traced
 
 MAX_DENSE_BYTES = 4 * 2**30
@@ -242,6 +243,7 @@ def values_at(values: Any, shape: tuple[int, ...], dtype: Any) -> jax.Array:
 
 def query(rows: Any, cols: Any, shape: tuple[int, int]) -> tuple[jax.Array, jax.Array]:
     """Positions to read, broadcast together."""
+    rows, cols = whole(rows, cols)
     rows, cols = indices("rows", rows, shape[0]), indices("cols", cols, shape[1])
     try:
         common = np.broadcast_shapes(rows.shape, cols.shape)

@@ -1,5 +1,6 @@
 """Lets code that is written for one device run on each device of a mesh, with nothing exchanged."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -56,10 +57,27 @@ def explicit_mesh(tree: Any) -> Any:
     return None
 
 
+def in_mesh_of(tree: Any) -> contextlib.AbstractContextManager:
+    """For a caller who has not used `jax.set_mesh`: without it, constants could not join a batch that is split."""
+    mesh = explicit_mesh(tree)
+    return contextlib.nullcontext() if mesh is None else jax.sharding.use_abstract_mesh(mesh)
+
+
 def leading_axis(tree: Any) -> Any:
     """The axes of that mesh over which the first axis of the arrays is split, or None."""
     specs = (jax.typeof(leaf).sharding.spec for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array))
     return next((spec[0] for spec in specs if len(spec) and spec[0]), None)
+
+
+def whole(*arrays: Any) -> list[Any]:
+    """With all of each array on each device, where an explicit mesh splits it. Sorting and indexing need that."""
+
+    def gathered(leaf: Any) -> Any:
+        if not isinstance(leaf, jax.core.Tracer) or not any((sharding := jax.typeof(leaf).sharding).spec):
+            return leaf
+        return jax.reshard(leaf, sharding.update(spec=PartitionSpec()))
+
+    return [*map(gathered, arrays)]
 
 
 def on_mesh(function: Callable[[Any, Any], tuple[Any, Any]], split: Any, shared: Any) -> tuple[Any, Any]:
@@ -80,13 +98,14 @@ def members_apart(function: Callable[[Any], Any], argument: Any) -> Any:
     """`function(argument)`, which has no derivative. If `vmap` makes it a batch that an explicit mesh splits, each
     device runs its own members. Otherwise all devices would have to agree on every loop's condition.
     """
-    if explicit_mesh(argument) is None:
+    if (mesh := explicit_mesh(argument)) is None:
         return function(argument)
     arrays, rest = eqx.partition(argument, eqx.is_array)
 
     @jax.custom_batching.custom_vmap
     def one(arrays: Any) -> Any:
-        return function(eqx.combine(arrays, rest))
+        # Also results that are constants must name the mesh, to become a batch that it splits.
+        return jax.reshard(function(eqx.combine(arrays, rest)), jax.NamedSharding(mesh, PartitionSpec()))
 
     @one.def_vmap
     def batch(_: int, is_batched: list, arrays: Any) -> tuple[Any, Any]:
@@ -100,7 +119,8 @@ def members_apart(function: Callable[[Any], Any], argument: Any) -> Any:
 
 
 def _result(x: Any, *, kinds: tuple[Any, Any]) -> Any:
-    return kinds[1].update(shape=x.shape, dtype=x.dtype, weak_type=x.weak_type, sharding=x.sharding)
+    sharding = kinds[1].sharding.update(spec=x.sharding.spec)  # a constant's has no mesh
+    return kinds[1].update(shape=x.shape, dtype=x.dtype, weak_type=x.weak_type, sharding=sharding)
 
 
 # The identity, from one way of varying over the mesh to another.

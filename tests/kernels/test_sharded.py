@@ -14,13 +14,11 @@ from jax.sharding import Mesh
 import jaxcomp as jc
 
 
-def agree(*argument_lists, devices):
+def agree(*argument_lists, devices, module="tests.kernels.sharded_run"):
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(devices), "JAX_PLATFORMS": "cpu"}
     settings = {"cwd": Path(__file__).parents[2], "env": environment, "text": True}
     settings |= {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT}
-    processes = [
-        subprocess.Popen([sys.executable, "-m", "tests.kernels.sharded_run", *a], **settings) for a in argument_lists
-    ]
+    processes = [subprocess.Popen([sys.executable, "-m", module, *a], **settings) for a in argument_lists]
     try:
         for process in processes:
             output = process.communicate(timeout=240)[0]

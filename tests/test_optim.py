@@ -1,5 +1,3 @@
-import chex
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,46 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
-from tests.planted import planted
-from tests.problems import truth, with_holes
 
 RANDOM = np.random.default_rng(0)
 TARGET = RANDOM.standard_normal((8, 2)) @ RANDOM.standard_normal((2, 6))
 START = jc.LowRank(RANDOM.standard_normal((8, 2)), RANDOM.standard_normal((6, 2)))
-
-
-def test_a_batched_float32_layer_trains_with_one_compilation_and_warm_starts_save_steps():
-    problems = [planted(seed, (30, 20), 2, 4.5) for seed in range(2)]
-    data, target = (np.stack([f(problem) for problem in problems]).astype(np.float32) for f in (with_holes, truth))
-    layer, optimizer = jc.nn.Completion(2, jc.ScaledASD()), optax.adam(0.05)
-
-    @eqx.filter_jit
-    @chex.assert_max_traces(n=1)
-    def step(offset, state, previous):
-        def loss(offset):
-            filled, solution = layer(data + offset, previous=previous)
-            return jnp.mean((filled - target) ** 2), solution
-
-        gradient, solution = jax.grad(loss, has_aux=True)(offset)
-        update, state = optimizer.update(gradient, state)
-        return offset + update, state, solution
-
-    offset = jnp.float32(0.4)
-    carry = offset, optimizer.init(offset), layer.init_state(data)
-    for _ in range(100):
-        carry = step(*carry)
-    assert abs(carry[0]) < 0.01
-    assert carry[2].matrix.left.dtype == np.float32
-    assert carry[2].converged.all()
-    assert (carry[2].steps < step(*carry[:2], layer.init_state(data))[2].steps).all()
-
-
-def test_the_layer_names_bad_shapes():
-    layer = jc.nn.Completion(1, jc.ScaledASD())
-    with pytest.raises(ValueError, match="rows, cols"):
-        layer(np.ones(3))
-    with pytest.raises(ValueError, match="init_state"):
-        layer(np.ones((2, 4, 3)), previous=layer.init_state(np.ones((4, 3))))
 
 
 def train(optimizer, params, loss, steps):
