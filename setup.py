@@ -2,6 +2,7 @@
 
 import importlib.util
 import platform
+import sysconfig
 from pathlib import Path
 
 from setuptools import Extension, setup
@@ -18,6 +19,8 @@ FLAGS = [
     "-Wno-psabi",
     "-Wno-uninitialized",
 ]
+# Free-threaded Python has no stable interface to declare.
+IS_STABLE = not sysconfig.get_config_var("Py_GIL_DISABLED")
 VARIANTS = {"portable": []} | ({"avx2": ["-mavx2", "-mfma"]} if platform.machine() == "x86_64" else {})
 
 
@@ -30,11 +33,11 @@ def kernels(name: str, flags: list[str]) -> Extension:
         depends=sorted(map(str, Path(SOURCES).glob("*.h"))),
         extra_compile_args=[*FLAGS, *flags, "-isystem", str(xla_headers)],
         optional=True,
-        py_limited_api=True,
+        py_limited_api=IS_STABLE,
     )
 
 
 setup(
     ext_modules=[] if platform.system() == "Windows" else [kernels(*variant) for variant in VARIANTS.items()],
-    options={"build_ext": {"parallel": len(VARIANTS)}, "bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"build_ext": {"parallel": len(VARIANTS)}, "bdist_wheel": {"py_limited_api": IS_STABLE and "cp311"}},
 )

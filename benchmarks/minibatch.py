@@ -92,10 +92,8 @@ def run_stream(cols, rows, steps):
 
 def stream():
     error, seconds = run_stream(STREAM_COLS, BATCH, STREAM_ROWS // BATCH)
-    print(
-        f"{STREAM_ROWS * PER_ROW:,} entries at {BATCH * PER_ROW / seconds:,.0f} a second, in {common.peak_gib():.2f} GiB."
-    )
-    print(f"The error is {error:.3f}. Known columns would give about {NOISE * (RANK / (PER_ROW - RANK)) ** 0.5:.3f}.")
+    print(f"{STREAM_ROWS * PER_ROW:,} entries, {BATCH * PER_ROW / seconds:,.0f} a second, {common.peak_gib():.2f} GiB.")
+    print(f"The error is {error:.3f}. Known columns would give {NOISE * (RANK / (PER_ROW - RANK)) ** 0.5:.3f}.")
     for cols in WIDTHS:
         print(f"A step of {BATCH // 10} rows of {cols:,} columns: {1000 * run_stream(cols, BATCH // 10, 9)[1]:.0f} ms")
 

@@ -124,6 +124,7 @@ def complete_quietly(
     restarts = checks.whole_number("restarts", restarts, least=0)
     if not is_traced(observed.valid) and not observed.valid:
         raise ValueError(f"These Observations were built under jit from bad input. {Status.INVALID_INPUT.message}")
+    arguments.check_memory(solver, observed, rank or min(FIRST_BOUND, *observed.shape))
     arguments.check_derivative(derivative, solver, start)
     arguments.check_takes_model(model, weights, solver, start)
     given = arguments.checked_features(row_features, col_features, data, observed, solver)

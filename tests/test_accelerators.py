@@ -5,6 +5,7 @@ import re
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from typer.testing import CliRunner
 
 import jaxcomp as jc
@@ -16,6 +17,7 @@ from tests.planted import planted
 CHECK = ["check", "--size", "60", "--rank", "2"]
 
 
+@pytest.mark.slow
 def test_the_check_passes_and_notices_wrong_answers(monkeypatch):
     result = CliRunner().invoke(app, CHECK)
     assert (result.exit_code, result.output.count(" ok\n")) == (0, 6), result.output

@@ -71,6 +71,7 @@ TINY = {
             "COST_STEPS": (1, 2),
         },
     ),
+    "minibatch": ("stream", {"STREAM_ROWS": 20, "STREAM_COLS": 8, "BATCH": 10, "PER_ROW": 4, "RANK": 2, "WIDTHS": ()}),
     "minimize": ("", {"PROBLEMS": {"tiny": functools.partial(sensing, size=6, rank=1)}, "METHODS": ["cg"]}),
     "real_ranks": ("--ranks 2 --trials 1", {"planted": tiny_problem}),
     "real_ratings": ("", {"RACE_RANK": TINY_RANK, "RACE_STEPS": [4], "CMFREC_GRID": {"k": [2]}}),

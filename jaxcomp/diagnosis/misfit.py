@@ -12,6 +12,8 @@ from jaxcomp.support.wording import listed
 MUCH_NOISE = 0.3  # of the values' standard deviation
 HEAVY_SHAPE = 0.08  # below a Gaussian's, which is about where Laplace's distribution is
 SWAMPED = 3  # times a column's standard deviation: noise under which nothing of it can be fitted
+LEAST_EXPLAINED = 0.2  # of the variance. Fitting noise alone can explain about as much.
+BY_CHANCE = 1e-3  # the probability of a needless warning
 FEWEST = 5  # entries that tell a column's size
 
 
@@ -22,6 +24,7 @@ def other_likelihood(evidence: Evidence) -> Iterator[str]:
     values, fitted = evidence.probed.values, evidence.probed.fitted
     if solution._likelihood is not None:
         yield from filter(None, [solution._likelihood._misfit(values, fitted)])
+        yield from _constant_lines(evidence)
     elif (measured and measured.likelihood) is None and np.all((values >= 0) & (values % 1 == 0)):
         if values.max() == 1:
             yield "All values are 0 or 1. For probabilities, pass likelihood=jaxcomp.likelihoods.Bernoulli()."
@@ -47,6 +50,18 @@ def heavy_tails(evidence: Evidence) -> Iterator[str]:
         )
 
 
+def little_explained(evidence: Evidence) -> Iterator[str]:
+    if evidence.solution.noise is None or evidence.has_outliers or evidence.solution._likelihood is not None:
+        return
+    _, _, values, fitted, _ = evidence.probed
+    errors, values = (x / float(evidence.solution.noise) for x in (values - fitted, values))
+    if np.var(errors) > (1 - LEAST_EXPLAINED) * np.var(values):
+        yield (
+            f"The fit explains under {LEAST_EXPLAINED:.0%} of the values' variation. The entries may be too few for "
+            "their noise or their outliers, or the matrix may not be of low rank."
+        )
+
+
 def uneven_units(evidence: Evidence) -> Iterator[str]:
     """The levels of the noise can differ only so far, and small columns then drown in the noise of large ones."""
     if evidence.solution._likelihood is not None:
@@ -66,6 +81,22 @@ def uneven_units(evidence: Evidence) -> Iterator[str]:
             f"{listed('column', np.flatnonzero(is_swamped))}. Scale each column to a standard deviation of 1 first, "
             "or use jaxcomp.impute, which does."
         )
+
+
+def _constant_lines(evidence: Evidence) -> Iterator[str]:
+    """One line cannot have a component to itself, so it differs from the others only as they do from each other."""
+    rows, cols, values, *_ = evidence.probed
+    for noun, lines in (("row", rows), ("column", cols)):
+        one = np.zeros(lines.max() + 1)
+        one[lines] = values
+        is_constant = (np.bincount(lines, values != one[lines]) == 0) & (np.bincount(lines) >= 2 * FEWEST)
+        if (chosen := is_constant[lines]).any():
+            log_probs = evidence.solution.log_prob(rows[chosen], cols[chosen], values[chosen])
+            if (unlikely := np.bincount(lines[chosen], log_probs) < np.log(BY_CHANCE / len(one))).any():
+                yield (
+                    f"The values do not vary in {listed(noun, np.flatnonzero(unlikely))}, which the fit finds very "
+                    "unlikely. Its predictions there lean towards what is typical. Fill in that value yourself."
+                )
 
 
 def _has_heavy_tails(evidence: Evidence) -> bool:

@@ -46,7 +46,7 @@ def doubts(evidence: Evidence, solver_name: str) -> Iterator[Warning]:
     found = [*_led_astray(solution), *found]
     if not found and converged:
         found = list(_hidden_components(evidence) if evidence.is_exact else _far_beyond_the_noise(evidence))
-        found = found or list(misfit.heavy_tails(evidence))
+        found = found or list(misfit.heavy_tails(evidence)) or list(misfit.little_explained(evidence))
     if not found and evidence.is_untested:
         found = [f"Any values at these positions fit rank {int(solution.rank)}, so the data cannot confirm it."]
     if found:

@@ -14,7 +14,7 @@ from jaxcomp.kernels import packing
 from jaxcomp.kernels.packing import convert
 from jaxcomp.kernels.sharded import beside, on_host
 from jaxcomp.matrices.entries import Entries
-from jaxcomp.support import checks, devices, labels
+from jaxcomp.support import checks, devices, labels, limits
 from jaxcomp.support.labels import Labels
 from jaxcomp.support.pickling import Extensible
 from jaxcomp.support.tracing import AnyArray, is_traced, namespace
@@ -73,7 +73,7 @@ class Observations(Entries, Extensible):
             mesh: Devices to spread the entries over, for a problem too large for one. If they belong to
                 several processes, each passes the same lists and makes the same calls.
         """
-        shape = checks.matrix_shape(shape)
+        limits.check_shape(shape := checks.matrix_shape(shape))
         checks.one_of("duplicates", duplicates, "error", "mean")
         rows, cols, values, mask = devices.whole(rows, cols, values, mask)
         length = _common_length(rows=rows, cols=cols, values=values)

@@ -8,6 +8,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxcomp.support import plugins
+
 FOLDER = Path(__file__).parent
 SWITCH = "JAXCOMP_NATIVE"
 TARGET = "jaxcomp_kernel"
@@ -22,6 +24,7 @@ class Library(NamedTuple):
 @functools.cache
 def load() -> Library:
     """Registers the kernels with XLA, once. Without them everything still runs, on pure JAX."""
+    plugins.warn_of_stranded()
     setting = os.environ.get(SWITCH) or "1"
     if setting not in ("0", "1", "portable"):
         raise ValueError(f"{SWITCH} is {setting!r}. Set it to 0 for pure JAX, to 1 or nothing, or to portable.")

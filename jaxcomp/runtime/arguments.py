@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxcomp.kernels.sharded import ShardedSide
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import is_tracing
 from jaxcomp.matrices.inputs import as_features
@@ -15,7 +16,7 @@ from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.solution import Solution
 from jaxcomp.runtime.attempts import Start
 from jaxcomp.solvers.base import Solver, checked
-from jaxcomp.support import checks, keys
+from jaxcomp.support import checks, keys, limits
 from jaxcomp.support.tracing import is_traced
 
 Derivative = Literal["implicit", "unrolled"]
@@ -81,6 +82,20 @@ def check_takes_model(likelihood: Any, weights: Any, *stages: Any) -> None:
             )
         if likelihood is not None:
             solver._check_likelihood(likelihood)
+
+
+def check_memory(solver: Solver, observed: Observations, rank: int) -> None:
+    shares = observed.layout.rows.mesh.size if isinstance(observed.layout.rows, ShardedSide) else 1
+    rows, cols = observed.shape
+    advice = "Lower the rank, or take a solver that needs less, such as LRGeomCG()."
+    if observed.slots.size < max(rows, cols):
+        advice = "Number the rows and columns that have entries from 0, with numpy.unique(labels, return_inverse=True)."
+    checks.fits_in_memory(
+        f"At rank {rank} on a {rows:,} × {cols:,} matrix, {type(solver).__name__}",
+        observed.dtype.itemsize * solver._least_numbers(observed, rank) / shares,
+        advice,
+        limits.of_device(),
+    )
 
 
 def checked_features(rows: Any, cols: Any, data: Any, observed: Observations, solver: Solver) -> tuple[list, list]:

@@ -12,6 +12,7 @@ from jaxcomp.runtime import driver
 from jaxcomp.runtime.attempts import Attempts, Stage
 from jaxcomp.runtime.compilation import Compiled
 from jaxcomp.runtime.driver import Run
+from jaxcomp.runtime.empty_lines import Compaction
 from jaxcomp.runtime.progress import Progress
 from jaxcomp.solvers.base import Solver
 from jaxcomp.support.precision import full_precision
@@ -49,6 +50,10 @@ def solve_with_cost(
     attempts: Attempts, observed: Observations, show_progress: bool | None, steps: int | None = None
 ) -> tuple[Solution, Array]:
     """The cost is the solver's own, by which it ranks its iterates."""
+    if attempts.solver._learns_rank and (compaction := Compaction.of(observed, attempts.rank)) is not None:
+        attempts = attempts._replace(init=compaction.shrink_start(attempts.init))
+        solution, cost = solve_with_cost(attempts, compaction.shrink(observed), show_progress, steps)
+        return compaction.expand(solution, observed), cost
     slots, scale = unit_values(observed)
     observed, solver = dataclasses.replace(observed, slots=slots, scale=scale), attempts.solver
     with Progress(type(solver).__name__, solver.max_steps, attempts.restarts + 1, show_progress) as progress:

@@ -88,6 +88,9 @@ class Solver(Extensible):
     _takes_all_steps: ClassVar[bool] = False
     """Whether an unrolled run goes on to `max_steps` whatever happens, and they are few enough to keep in memory."""
 
+    _keeps_blocks: ClassVar[bool] = False
+    """Whether it holds a matrix of rank × rank for each row or column."""
+
     def __check_init__(self) -> None:
         checks.whole_number("max_steps", self.max_steps, least=0)
         if self.tolerance is not None:
@@ -113,6 +116,10 @@ class Solver(Extensible):
 
     def _check_likelihood(self, likelihood: Any) -> None:
         """Refuses options that do not go with it."""
+
+    def _least_numbers(self, observed: Observations, rank: int) -> int:
+        """That a run holds at once. Nothing that would fit may be refused by it."""
+        return observed.slots.size + rank * (2 * sum(observed.shape) + self._keeps_blocks * rank * min(observed.shape))
 
     def _without_trials(self) -> "Solver":
         """With the phases left out that the data would otherwise decide on."""

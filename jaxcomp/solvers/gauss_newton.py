@@ -62,6 +62,7 @@ class GaussNewton(Solver):
     starts_at_random: ClassVar[bool] = True
     is_least_squares: ClassVar[bool] = True
     can_unroll: ClassVar[bool] = False
+    _keeps_blocks: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         checks.whole_number("sweeps", self.sweeps, least=0)

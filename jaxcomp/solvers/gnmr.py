@@ -40,6 +40,7 @@ class GNMR(Solver):
     trusts_its_limit: ClassVar[bool] = False
     is_least_squares: ClassVar[bool] = True
     can_unroll: ClassVar[bool] = False
+    _keeps_blocks: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         checks.in_range("alpha", self.alpha, -1, 1)

@@ -4,7 +4,7 @@ The inverse of its weight operator is Z ↦ (U G Uᵀ Z + Z V G Vᵀ) / 2, with 
 identity, the interpolant of least weight is then a ridge fit A Vᵀ + U Bᵀ with the data written in.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -47,6 +47,8 @@ class HMIRLS(Solver):
     max_steps: int = eqx.field(default=400, static=True, kw_only=True)
     p: ArrayLike = eqx.field(default=0.5, kw_only=True)
     spare_rank: int = eqx.field(default=5, static=True, kw_only=True)
+
+    _keeps_blocks: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         checks.in_range("p", self.p, 0, 1)

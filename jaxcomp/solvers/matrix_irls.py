@@ -66,6 +66,7 @@ class MatrixIRLS(Solver):
     movement: ArrayLike | None = eqx.field(default=None, kw_only=True, metadata={"formerly": None})
 
     takes_weights: ClassVar[bool] = False  # its step relies on P_Ω P_Ω* = I
+    _keeps_blocks: ClassVar[bool] = True
 
     @property
     def is_least_squares(self) -> bool:  # type: ignore[override]

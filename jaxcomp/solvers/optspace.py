@@ -31,6 +31,7 @@ class OptSpace(Solver):
     max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
 
     is_least_squares: ClassVar[bool] = True
+    _keeps_blocks: ClassVar[bool] = True
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> descent.Point:
         svd = starts.first_point(trimmed(observed.unweighted()), rank, key, start)

@@ -64,6 +64,7 @@ class R2RILS(starts.WithStart):
     trusts_its_limit: ClassVar[bool] = False
     is_least_squares: ClassVar[bool] = True
     can_unroll: ClassVar[bool] = False
+    _keeps_blocks: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         checks.one_of("scaling", self.scaling, *get_args(Scaling))

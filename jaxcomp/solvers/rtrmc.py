@@ -50,6 +50,7 @@ class RTRMC(starts.WithStart):
 
     is_least_squares: ClassVar[bool] = True
     can_unroll: ClassVar[bool] = False
+    _keeps_blocks: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         checks.whole_number("max_inner_steps", self.max_inner_steps)

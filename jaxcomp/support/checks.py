@@ -99,9 +99,8 @@ def matrix_shape(shape: Any) -> tuple[int, int]:
 
 def fits_in_memory(what: str, size: float, alternative: str, limit: float = MAX_DENSE_BYTES) -> None:
     if size > limit:
-        raise ValueError(
-            f"{what} would need {size / 2**30:,.3g} GiB, above the limit of {limit / 2**30:.3g} GiB. {alternative}"
-        )
+        needed = f"{size / 2**30:{',.0f' if size >= 2**37 else '.3g'}}"
+        raise ValueError(f"{what} would need {needed} GiB, above the limit of {limit / 2**30:.3g} GiB. {alternative}")
 
 
 def as_array(name: str, data: Any) -> AnyArray:

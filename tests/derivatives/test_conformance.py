@@ -95,6 +95,7 @@ def test_the_default_solver_and_all_its_phases(kinds, seed):
         assert (errors < 2e-2 * np.linalg.norm(gradients, axis=(1, 2)))[is_judged].all(), name
 
 
+@pytest.mark.slow
 def test_the_default_solver_with_features():
     """Features explain a part of the factors, so a change in either the values or the features moves the result."""
 
@@ -175,6 +176,7 @@ def test_a_run_that_is_cut_short_has_a_bounded_derivative_that_points_the_right_
         assert np.vdot(change, direction if kind == "pure noise" else ahead - found) > 0, kind
 
 
+@pytest.mark.slow
 def test_a_network_trains_through_the_default_layer_in_float32():
     with jax.enable_x64(False):
         layer = jc.nn.Completion(training.RANK)

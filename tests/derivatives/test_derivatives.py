@@ -77,6 +77,7 @@ def test_a_regularization_weight_and_entry_weights_have_derivatives():
     assert_allclose(function((0.2, weights))[1][1][3], difference, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_default_solver_with_twice_the_rank_under_vmap_with_holes_and_thin_lines():
     def loss(data, mask):
         solution = jc.complete(

@@ -33,6 +33,7 @@ def test_four_devices():
     agree([], devices=4)
 
 
+@pytest.mark.slow
 def test_two_processes_of_two_devices():
     with socket.create_server(("127.0.0.1", 0)) as free:
         address = f"127.0.0.1:{free.getsockname()[1]}"

@@ -85,14 +85,24 @@ def test_joint_draws_cover_the_means_of_rows_columns_and_blocks():
     ("kind", "column", "sensible"),
     [("binary", 1, (0.6, 1)), ("counts", 1e6, (3e5, 3e6)), ("counts", 0, (0, 0.3)), ("censored", -9, (0, 0.1))],
 )
-@pytest.mark.filterwarnings("ignore::jaxcomp.UndeterminedWarning", "ignore:The counts vary")
 def test_extreme_columns(kind, column, sensible):
+    """The other columns all have one mean. Where that keeps this one from its own, a warning must say so."""
     _, data, options = problem(kind)
     data[:, 0] = np.where(np.isnan(data[:, 0]), np.nan, column)
-    predicted = np.asarray(fit(data, **options).predict(*CELLS))
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        predicted = np.asarray(fit(data, **options).predict(*CELLS))
     assert np.isfinite(predicted).all()
-    above = np.median(predicted[:, 0]) - (options["likelihood"].low[0] if kind == "censored" else 0)
-    assert sensible[0] <= above <= sensible[1]
+    found = np.median(predicted, 0) - (options["likelihood"].low if kind == "censored" else 0)
+    if not sensible[0] <= found[0] <= sensible[1]:
+        assert any("do not vary in column 0" in str(warning.message) for warning in caught)
+        assert abs(found[0] - column) < abs(np.median(found) - column)
+
+
+def test_a_column_of_ones_among_columns_that_differ_in_their_means():
+    random = np.random.default_rng(0)
+    latent = problem("binary")[0].latent[:-NEW] + 2 * random.standard_normal(SHAPE[1])[None]
+    data = np.where(random.random(SHAPE) < 0.4, (latent + random.standard_normal(SHAPE) > 0) | (CELLS[1] == 0), np.nan)
+    assert fit(data, likelihood=likelihoods.Bernoulli()).predict(*CELLS)[:, 0].mean() > 0.9
 
 
 def test_float32_under_vmap_with_features_and_a_value_that_cannot_be():

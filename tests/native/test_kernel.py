@@ -179,6 +179,7 @@ def test_a_library_for_another_ffi_version_leaves_pure_jax_and_a_working_backend
     assert re.match(r"3.0 pure JAX .*install jaxcomp again.*version", result.stdout), result.stdout + result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="preloads GCC's runtime")
 def test_no_index_reads_or_writes_out_of_bounds(tmp_path):
     runtimes = [

@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
@@ -79,6 +80,7 @@ def test_a_solve_consumes_nothing_of_the_callers_and_runs_without_jit():
         assert_allclose(jc.complete(observed, 1, **options).todense(), data)
 
 
+@pytest.mark.slow
 def test_a_second_demo_finds_its_code_and_a_damaged_cache_does_no_harm(tmp_path):
     def demo():
         environment = os.environ | {"JAXCOMP_CACHE": str(tmp_path), "JAX_LOG_COMPILES": "1"}
@@ -107,8 +109,9 @@ def test_the_cache_drops_only_its_own_oldest_files_and_may_be_unwritable(tmp_pat
     assert [file.exists() for file in files] == [True, False, True]
 
     monkeypatch.setenv("JAXCOMP_CACHE", str(files[0]))
+    before = jax.config.jax_compilation_cache_dir
     with cache.caching():
-        assert jax.config.jax_compilation_cache_dir is None
+        assert jax.config.jax_compilation_cache_dir == before
 
 
 LATE = """
@@ -125,6 +128,7 @@ threading.Thread(target=work).start()
 """
 
 
+@pytest.mark.slow
 def test_a_thread_that_outlives_the_main_one_completes_and_sweeps():
     run = subprocess.run([sys.executable, "-c", LATE], cwd=Path(__file__).parents[2], capture_output=True, text=True)
     assert run.stdout.split() == ["True", "3"], run.stderr[-2000:]

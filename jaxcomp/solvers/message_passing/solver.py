@@ -208,6 +208,10 @@ class MessagePassing(Solver):
         fit, plan = when(is_fitting, fit_once, (state.fit, plan))
         return state._replace(fit=fit, schedule=plan)
 
+    def _least_numbers(self, observed: Observations, rank: int) -> int:
+        """A message in each direction for each entry, and a covariance for each line."""
+        return rank * (2 * observed.slots.size + (rank + 2) * sum(observed.shape))
+
     def _without_trials(self) -> Solver:
         return dataclasses.replace(self, exact=bool(self.exact), clustered=bool(self.clustered))
 

@@ -110,6 +110,7 @@ def test_features_work_with_outliers_and_with_a_band():
         assert problem.error(solve(problem._replace(values=np.where(distance < width, problem.truth, np.nan)))) < 1e-6
 
 
+@pytest.mark.slow
 def test_regions_of_a_band_that_resist_the_features_bring_a_warning():
     problem = featured(0)
     distance = np.abs(np.subtract.outer(*(np.linspace(0, 1, size) for size in problem.truth.shape)))

@@ -156,6 +156,7 @@ def test_a_line_that_cannot_be_confirmed_gets_a_warning_a_status_and_wide_interv
     assert_allclose(np.delete(solution.todense() - problem.left @ problem.right.T, 7, 0), 0, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_the_same_under_jit_and_vmap_with_the_derivative_of_the_good_entries():
     settings = [("uniform", 0), ("band", 0), ("band", 0.03), ("uniform", 0.05)]
     problems = [patterns.make(0, (50, 50), 2, 4, pattern, outliers=share) for pattern, share in settings]
@@ -297,6 +298,12 @@ def test_a_generous_bound_draws_no_warning_and_uneven_units_draw_their_own():
     problem = make(4, rank=3, noise=0.1)
     with pytest.warns(jc.UndeterminedWarning, match="Scale each column"):
         solve(problem._replace(values=problem.values * np.geomspace(1, 1e6, SHAPE[1])[problem.cols]))
+
+
+def test_a_fit_that_explains_next_to_nothing_gives_a_warning():
+    problem = make(4)
+    with pytest.warns(jc.UndeterminedWarning, match="explains under"):
+        solve(problem._replace(values=np.random.default_rng(0).standard_normal(len(problem.values))))
 
 
 def test_each_option_insists_or_leaves_its_phase_out():

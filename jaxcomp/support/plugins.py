@@ -1,0 +1,23 @@
+"""Notices a CUDA plugin that an install has left behind. JAX would fall back to the CPU."""
+
+import importlib.metadata
+import warnings
+
+import jaxlib
+
+PLUGINS = {"jax-cuda12-plugin": "cuda12", "jax-cuda13-plugin": "cuda13"}
+
+
+def warn_of_stranded() -> None:
+    for name, extra in PLUGINS.items():
+        try:
+            version = importlib.metadata.version(name)
+        except importlib.metadata.PackageNotFoundError:
+            continue
+        if version != jaxlib.__version__:
+            warnings.warn(
+                f"{name} {version} does not match jaxlib {jaxlib.__version__}, so JAX cannot use your GPU. Installing "
+                "jaxcomp steps back from JAX 0.10, which can deadlock on a CPU. Install it again with the extra "
+                f"[{extra}], which brings the plugin into step.",
+                stacklevel=2,
+            )
