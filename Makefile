@@ -1,15 +1,28 @@
 PYTHON ?= python3
 VENV ?= .venv
+EXTRAS ?= test,docs
 BIN := $(VENV)/bin
 BUILT_FROM := pyproject.toml setup.py $(wildcard jaxcomp/native/cpp/*)
 
-.PHONY: demo test lint
+PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
+# Many tests start a process, which should not compile every module that it imports again.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-all pytest lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxcomp demo
 
-test: lint
-	$(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile $(TESTS)
+test: lint docs pytest
+
+test-all: test
+	$(PYTEST) -m slow
+
+pytest: $(VENV)/.installed-test
+	$(PYTEST) -m 'not slow' $(TESTS)
+
+docs: $(VENV)/.installed-test
+	$(BIN)/mkdocs build
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .
@@ -24,5 +37,5 @@ $(VENV)/.installed: $(BUILT_FROM) | $(BIN)/pip
 	touch $@
 
 $(VENV)/.installed-test: $(BUILT_FROM) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[test]'
+	$(BIN)/pip install --quiet --editable '.[$(EXTRAS)]'
 	touch $@ $(VENV)/.installed

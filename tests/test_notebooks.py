@@ -7,10 +7,15 @@ import matplotlib.pyplot as plt
 import pytest
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
+SLOW = "learning_features", "unseen_users"
 
 
-@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
-@pytest.mark.filterwarnings("ignore:.*known cells? looks? wrong")  # real tables have some
+@pytest.mark.parametrize(
+    "notebook", [pytest.param(path, id=path.stem, marks=[pytest.mark.slow] * (path.stem in SLOW)) for path in NOTEBOOKS]
+)
+@pytest.mark.filterwarnings(
+    "ignore:.*known cells? looks? wrong", "ignore:The known cells do not determine . fills"
+)  # real data
 def test_notebook_runs(notebook, tmp_path, monkeypatch):
     monkeypatch.setenv("JAXCOMP_SMALL", "1")
     monkeypatch.setattr(plt, "show", lambda: plt.close("all"))

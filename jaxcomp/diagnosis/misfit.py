@@ -100,8 +100,10 @@ def _constant_lines(evidence: Evidence) -> Iterator[str]:
 
 
 def _has_heavy_tails(evidence: Evidence) -> bool:
-    errors = (evidence.probed.values - evidence.probed.fitted) / float(evidence.solution.noise)  # type: ignore[arg-type]
-    return bool(has_heavy_tails(errors, np.ones_like(errors), HEAVY_SHAPE, _dot))
+    """Of errors that are large enough to matter."""
+    values, errors = evidence.probed.values, evidence.probed.values - evidence.probed.fitted
+    is_large = np.std(errors) > MUCH_NOISE * np.std(values)
+    return bool(is_large and has_heavy_tails(errors, np.ones_like(errors), HEAVY_SHAPE, _dot))
 
 
 def _dot(*factors: np.ndarray) -> float:

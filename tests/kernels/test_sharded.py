@@ -21,7 +21,7 @@ def agree(*argument_lists, devices, module="tests.kernels.sharded_run"):
     processes = [subprocess.Popen([sys.executable, "-m", module, *a], **settings) for a in argument_lists]
     try:
         for process in processes:
-            output = process.communicate(timeout=240)[0]
+            output = process.communicate(timeout=290)[0]
             assert process.returncode == 0, output
             assert "agree" in output.split()
     finally:

@@ -1,6 +1,7 @@
-"""Batches on four devices, in each of JAX's ways, against one device."""
+"""Batches on four devices, in each of JAX's ways, against one device. The argument names a check."""
 
 import re
+import sys
 
 import jax
 import numpy as np
@@ -35,19 +36,28 @@ def agrees(function, arguments, expected, *, is_native=True, exchanges=False):
         assert bool(COLLECTIVES.search(compiled.as_text())) == exchanges
 
 
+def in_each_way(solver):
+    batched = jax.vmap(lambda one: jc.complete(one, 2, solver=solver).todense())
+    expected = jax.jit(batched)(data)
+    agrees(batched, [split(data)], expected)
+    agrees(mapped(batched), [split(data)], expected)
+    agrees(batched, [split(data, AUTO)], expected, is_native=False)
+
+
 def solvers():
-    for solver in (None, jc.LRGeomCG(), jc.MatrixIRLS(), jc.SVP(), jc.R2RILS(), jc.StructuredIRLS(max_steps=20)):
+    in_each_way(jc.LRGeomCG())
+
+
+def default():
+    """With its gradient, and with the other papers' solvers."""
+    in_each_way(None)
+    gradient = jax.vmap(jax.grad(lambda one: jc.complete(one, 2).todense().sum()))
+    jax.eval_shape(mapped(gradient), split(data))
+    jax.eval_shape(gradient, split(data))
+    for solver in (jc.MatrixIRLS(), jc.SVP(), jc.R2RILS(), jc.StructuredIRLS()):
         batched = jax.vmap(lambda one, solver=solver: jc.complete(one, 2, solver=solver).todense())
-        if solver is not None and not isinstance(solver, jc.LRGeomCG):
-            jax.eval_shape(mapped(batched), split(data))
-            jax.eval_shape(batched, split(data))
-            continue
-        expected = jax.jit(batched)(data)
-        agrees(batched, [split(data)], expected)
-        if solver is not None:
-            agrees(mapped(batched), [split(data)], expected)
-            agrees(batched, [split(data, AUTO)], expected, is_native=False)
-    jax.eval_shape(mapped(jax.vmap(jax.grad(lambda one: jc.complete(one, 2).todense().sum()))), split(data))
+        jax.eval_shape(mapped(batched), split(data))
+        jax.eval_shape(batched, split(data))
 
 
 def completion():
@@ -99,6 +109,5 @@ def factorization():
 
 
 if __name__ == "__main__":
-    for check in (solvers, completion, factorization):
-        check()
+    globals()[sys.argv[1]]()
     print("agree")

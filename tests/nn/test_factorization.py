@@ -13,7 +13,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcomp as jc
 from jaxcomp.nn import learning
 from tests import minibatches
-from tests.kernels.test_sharded import agree
 from tests.measured import measured
 
 BATCH, COLS, RANK = 50, 80, 3
@@ -177,10 +176,6 @@ def test_in_flax_with_bfloat16_and_through_checkpoints(trained, tmp_path):
         eqx.tree_deserialise_leaves(tmp_path / "model.eqx", (other, other.init_state())), (LAYER, trained)
     )
     assert eqx.tree_equal(pickle.loads(pickle.dumps((LAYER, trained))), (LAYER, trained))
-
-
-def test_batches_on_four_devices():
-    agree([], devices=4, module="tests.nn.sharded_run")
 
 
 def test_bad_arguments_are_named(trained):
