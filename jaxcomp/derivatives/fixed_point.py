@@ -19,7 +19,7 @@ from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.trees import Tree, frozen
 from jaxcomp.support.precision import full_precision
 
-TOLERANCE = 1e-4  # The derivative of an iteration itself is about this far from its limit when it stops.
+TOLERANCE = 2e-5  # of the residual. A slow direction magnifies it a hundred times and more.
 HORIZON = 12  # Without a stable fixed point, the derivative is that of at most this many further updates.
 
 
@@ -81,7 +81,8 @@ def _at_fixed_point_jvp(primals: tuple, changes: tuple, *, update: Callable) -> 
 def _units(tree: Any, factor: ArrayLike) -> Any:
     def unit(leaf: Array) -> Array:
         square = thin.dot(*[jnp.asarray(leaf)] * 2)
-        return jnp.asarray(factor * jnp.sqrt(jnp.where(square > 0, square, 1)), square.dtype)
+        is_usable = (square > 0) & jnp.isfinite(square)  # an input may be infinite, as an absent limit is
+        return jnp.asarray(factor * jnp.sqrt(jnp.where(is_usable, square, 1)), square.dtype)
 
     return jax.tree.map(unit, frozen(tree))
 

@@ -50,7 +50,9 @@ class Outliers(NamedTuple):
 
 class Contaminated(Heteroscedastic):
     def _begin(self, data: Data) -> Learned:
-        ones, mixture = data.layout.rows.mask.astype(data.guess.dtype), Mixture(*[jnp.zeros_like(data.count)] * 2)
+        # A mixture that is off must still be sound: under vmap it is worked out, and differentiated, beside others.
+        mixture = Mixture(*(jnp.full_like(data.count, first) for first in (FIRST_SHARE, FIRST_WIDTH)))
+        ones = data.layout.rows.mask.astype(data.guess.dtype)
         return super()._begin(data)._replace(parameters=Outliers(jnp.array(False), mixture, ones, ones))
 
     def switched(self, data: Data, is_on: Bool[Array, ""], size: Float[Array, ""]) -> Learned:

@@ -45,6 +45,7 @@ def bicgstab(
         # The first two terms only carry the right-hand side into the system, and say nothing of its rate.
         shrinks = (old.steps <= 2) | (old.size < old.smallest)
         series, smallest = jnp.where(shrinks, solution, old.series), jnp.where(shrinks, old.size, old.smallest)
+        series += 0 * thin.dot(image)  # An operator that gives NaN must show, and not cut the series short.
         return old._replace(
             solution=solution, residual=residual, series=series, smallest=smallest, shadow=residual, direction=residual
         )

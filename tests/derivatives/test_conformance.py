@@ -56,9 +56,11 @@ def test_on_misfit_data(solver, derivative):
     assert max(errors) < 1e-3
 
 
-def all_that_a_solution_gives(values, mask):
+def all_that_a_solution_gives(values, mask, tolerance=None):
     """Five numbers of unit size, so that one reverse pass can weigh any of them."""
-    solution = jc.complete(jc.Observations.from_dense(values, mask), RANK)
+    solution = jc.complete(
+        jc.Observations.from_dense(values, mask), RANK, solver=jc.MessagePassing(tolerance=tolerance)
+    )
     rows, cols = np.indices(SHAPE)
     low, high = solution.interval(rows, cols)
     newcomers = solution.extend(jc.Observations.from_dense(probe(2, (3, SHAPE[1])), probe(3, (3, SHAPE[1])) > 0))
@@ -74,6 +76,9 @@ def weighed(values, mask, weights):
     return found, pull(weights)[0], converged
 
 
+converged_further = jax.jit(jax.vmap(functools.partial(all_that_a_solution_gives, tolerance=1e-9)))
+
+
 @pytest.mark.parametrize("kinds", np.reshape([*KINDS], (-1, 2)).tolist(), ids=" and ".join)
 @pytest.mark.parametrize("seed", [1, 2])
 def test_the_default_solver_and_all_its_phases(kinds, seed):
@@ -81,12 +86,12 @@ def test_the_default_solver_and_all_its_phases(kinds, seed):
     values, masks = map(np.stack, zip(*(misfit(kind, seed) for kind in kinds), strict=True))
     direction, is_judged = probe(5, values.shape), np.array(kinds) != "pure noise"
 
-    def slope(step):
-        ahead, behind = (weighed(values + sign * step * direction, masks, np.zeros((2, 5)))[0] for sign in (1, -1))
+    def slope(function, step, *more):
+        ahead, behind = (function(values + sign * step * direction, masks, *more)[0] for sign in (1, -1))
         return (ahead - behind) / (2 * step)
 
-    # A short step magnifies what a long run leaves unconverged, and a longer one can cross a jump.
-    slopes = np.stack([slope(STEP), slope(100 * STEP)])
+    # Differences of the same run magnify what it leaves unconverged, and a longer run can cross a jump.
+    slopes = np.stack([slope(weighed, STEP, np.zeros((2, 5))), slope(converged_further, 10 * STEP)])
     for part, name in enumerate(["matrix", "interval", "noise", "extend", "outlier_probability"]):
         _, gradients, converged = weighed(values, masks, np.eye(5)[[part, part]])
         assert converged[is_judged].all()

@@ -32,3 +32,4 @@ def test_an_unstable_point_gets_a_bounded_derivative_with_the_sign_of_a_push():
     assert_allclose(slope(0.5, 100), 2, rtol=1e-3)
     assert 0 < slope(1.05, 100) < HORIZON  # the linear solve gives -20
     assert slope(0.5, 0) == 0
+    assert np.isnan(slope(np.nan, 100))

@@ -17,7 +17,8 @@ import jaxcomp.linalg
 stage, counts = Compiled(lambda x: jnp.sin(x).sum()), []
 stage(np.ones(1))
 executables.SECONDS_BETWEEN_COUNTS = 0
-executables.USUAL_LIMIT = 30
+executables.USUAL_LIMIT = 60
+stage(np.ones(100))  # shows how many mappings are not ours
 theirs = jax.jit(lambda x: print("traced") or x)
 theirs(1.0)
 for length in range(30, 60):
@@ -38,4 +39,4 @@ def test_stages_jit_and_eager_operations_let_their_executables_go():
     assert result.returncode == 0, result.stderr[-2000:]
     *traces, most = result.stdout.split()
     assert traces == ["traced"]  # letting go of our own was enough
-    assert 2 < int(most) < 15  # each way compiles 20
+    assert 2 < int(most) < 25  # the three ways compile 20 each

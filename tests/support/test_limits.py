@@ -20,7 +20,7 @@ random, few = np.random.default_rng(0), np.arange(100)
 rows, cols = np.divmod(random.choice(6000**2, 180_000, replace=False), 6000)
 observed = jc.Observations.from_entries(rows, cols, random.normal(size=len(rows)), (6000, 6000))
 for solver in (None, jc.GaussNewton(), jc.MatrixIRLS()):
-    with pytest.raises(ValueError, match=r"rank 5000 .* need [\\d,]{5} GiB, above the limit of 6 GiB. Lower the rank"):
+    with pytest.raises(ValueError, match=r"rank 5000 .* need [\\d,]+ GiB, above the limit of 6 GiB. Lower the rank"):
         jc.complete(observed, 5000, solver=solver)
 with pytest.raises(ValueError, match="need 59.6 GiB.*numpy.unique"):
     jc.Observations.from_entries(few, few, few, (10**9, 10**9))
