@@ -21,7 +21,9 @@ FLAGS = [
 ]
 # Free-threaded Python has no stable interface to declare.
 IS_STABLE = not sysconfig.get_config_var("Py_GIL_DISABLED")
-VARIANTS = {"portable": []} | ({"avx2": ["-mavx2", "-mfma"]} if platform.machine() == "x86_64" else {})
+VARIANTS: dict[str, list[str]] = {"portable": []}
+if platform.machine() == "x86_64":
+    VARIANTS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512vl", "-mavx512dq", "-mfma"]}
 
 
 def kernels(name: str, flags: list[str]) -> Extension:

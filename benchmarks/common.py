@@ -74,9 +74,9 @@ def peak_gib():
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2 ** (30 if sys.platform == "darwin" else 20)
 
 
-def in_new_process(module, *arguments, **environment):
+def in_new_process(module, *arguments, launcher=(), **environment):
     """Runs a benchmark's `--worker`, so that compilation and peak memory are its own."""
-    command = [sys.executable, "-m", module, "--worker", *arguments]
+    command = [*launcher, sys.executable, "-m", module, "--worker", *arguments]
     return json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, env=os.environ | environment).stdout)
 
 

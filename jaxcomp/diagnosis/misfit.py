@@ -51,10 +51,11 @@ def heavy_tails(evidence: Evidence) -> Iterator[str]:
 
 
 def little_explained(evidence: Evidence) -> Iterator[str]:
-    if evidence.solution.noise is None or evidence.has_outliers or evidence.solution._likelihood is not None:
+    solution = evidence.solution
+    if not solution.noise or evidence.is_exact or evidence.has_outliers or solution._likelihood is not None:
         return
     _, _, values, fitted, _ = evidence.probed
-    errors, values = (x / float(evidence.solution.noise) for x in (values - fitted, values))
+    errors, values = (x / float(solution.noise) for x in (values - fitted, values))
     if np.var(errors) > (1 - LEAST_EXPLAINED) * np.var(values):
         yield (
             f"The fit explains under {LEAST_EXPLAINED:.0%} of the values' variation. The entries may be too few for "
@@ -66,8 +67,10 @@ def uneven_units(evidence: Evidence) -> Iterator[str]:
     """The levels of the noise can differ only so far, and small columns then drown in the noise of large ones."""
     if evidence.solution._likelihood is not None:
         return
-    _, cols, values, _, levels = evidence.probed
-    values = values / float(evidence.solution.noise)  # type: ignore[arg-type]
+    _, cols, values, fitted, levels = evidence.probed
+    values, errors = (x / float(evidence.solution.noise) for x in (values, values - fitted))  # type: ignore[arg-type]
+    if not evidence.solution.converged:  # then the levels mean little, and what is left of the errors can go anywhere
+        levels = np.full_like(levels, np.mean(errors**2))
     counts = np.bincount(cols)
 
     def mean(terms: np.ndarray) -> np.ndarray:

@@ -137,7 +137,7 @@ def _half_sweep(side: Side, values: Slots, *numbers: Array) -> tuple[Array, ...]
 
     # Leaving one entry out is a rank-one downdate (Sherman-Morrison).
     own_mean = side.spread(mean)[:, None]
-    gain = regressors @ side.spread(covariance)
+    gain = blocks.product(regressors, side.spread(covariance))
     explained = side.keep(jnp.maximum(slot_dot(gain, regressors), 0))
     residual = side.keep(values - slot_dot(own_mean, regressors))
     # An entry that alone fixes a direction explains all its variance, up to rounding of either sign.

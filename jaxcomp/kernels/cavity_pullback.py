@@ -11,6 +11,7 @@ from jaxtyping import Array
 
 from jaxcomp.kernels.side import Side, chunk_sum, slot_dot
 from jaxcomp.linalg import blocks, thin
+from jaxcomp.linalg.blocks import product
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.native.kernel import Kernel
 
@@ -49,7 +50,7 @@ def _pull_back(side: Side, twin: Array, values: Array, *numbers: Array) -> tuple
     regressors = jnp.where(side.mask[..., None], side.cross(crossing_mean), 0)
     share = side.keep(1 / (1 + site * side.cross(crossing_variance)))
     precision, own_mean = site * share, side.spread(mean)[:, None]
-    gain = regressors @ side.spread(covariance)
+    gain = product(regressors, side.spread(covariance))
     explained, residual = jnp.maximum(slot_dot(gain, regressors), 0), values - slot_dot(own_mean, regressors)
     least = epsilon(values) ** 0.75
     unexplained = jnp.maximum(1 - precision * explained, least)
@@ -63,16 +64,17 @@ def _pull_back(side: Side, twin: Array, values: Array, *numbers: Array) -> tuple
     d_explained = d_added / unexplained - precision * d_unexplained
     d_gain = d_explained[..., None] * regressors - (precision * error)[..., None] * d_new
     d_mean += side.collect(d_new.sum(1) - chunk_sum(d_residual, regressors))
-    d_covariance += side.collect(d_gain.mT @ regressors)
+    d_covariance += side.collect(product(d_gain.mT, regressors))
 
     # Back through the line's posterior, to its information vector and its precision matrix.
     d_information = blocks.apply(covariance, d_mean)
-    d_gram = -covariance @ (d_covariance + d_covariance.mT) @ covariance / 2
-    own_pull, turned = side.spread(d_information)[:, None], regressors @ side.spread(d_gram)
+    d_gram = -product(product(covariance, d_covariance + d_covariance.mT), covariance) / 2
+    own_pull, turned = side.spread(d_information)[:, None], product(regressors, side.spread(d_gram))
     pulled = slot_dot(own_pull, regressors)
     d_precision = pulled * residual + slot_dot(turned, regressors) - error * along - explained * d_unexplained
     d_values = d_residual + precision * pulled
-    d_regressors = d_gain @ side.spread(covariance) + d_explained[..., None] * gain - d_values[..., None] * own_mean
+    d_regressors = product(d_gain, side.spread(covariance)) + d_explained[..., None] * gain
+    d_regressors -= d_values[..., None] * own_mean
     d_regressors += precision[..., None] * (residual[..., None] * own_pull + 2 * turned)
 
     def to_crossing(per_slot: Array, like: Array) -> Array:

@@ -14,13 +14,21 @@ from jaxtyping import Array, Int
 from jaxcomp.kernels.fusion import pieces, stored
 from jaxcomp.kernels.side import Side, Slots, chunk_gram, chunk_sum, slot_dot
 from jaxcomp.native.kernel import MAX_RANK, Definition, Kernel
+from jaxcomp.support import tpu
 
 # Indexing without the handling of bounds, which would keep XLA from fusing it.
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 def take(array: Array, index: Array) -> Array:
-    return jnp.asarray(array).at[index].get(**IN_BOUNDS)
+    def rows(array: Array) -> Array:
+        if index.ndim != 2 or not tpu.pads((*index.shape, *array.shape[1:])[-1]):
+            return array.at[index].get(**IN_BOUNDS)
+        # A TPU pads what it gathers, so it takes one slot of every chunk at a time.
+        found = jax.lax.map(lambda part: array.T.at[..., part].get(**IN_BOUNDS).ravel(), index.T)
+        return jnp.moveaxis(found.reshape(index.shape[1], *array.shape[1:], len(index)), -1, 0)
+
+    return tpu.on_flat_rows(rows, jnp.asarray(array))
 
 
 class ChunkedSide(Side):
@@ -80,11 +88,17 @@ class ChunkedSide(Side):
 
 
 def _collect(lines: int, line: Array, per_chunk: Array) -> Array:
-    return jax.ops.segment_sum(per_chunk, line, lines, indices_are_sorted=True, mode="promise_in_bounds")
+    def summed(rows: Array) -> Array:
+        return jax.ops.segment_sum(rows, line, lines, indices_are_sorted=True, mode="promise_in_bounds")
+
+    return tpu.on_flat_rows(summed, per_chunk)
 
 
 def _cross(twin: Array, per_slot: Array) -> Array:
-    return take(per_slot.reshape(-1, *per_slot.shape[2:]), twin)
+    chunks, width, *rest = per_slot.shape
+    if tpu.pads(per_slot.shape[-1]):  # so number the slots with the chunks last
+        return take(per_slot.T.reshape(*rest, -1).T, twin % width * chunks + twin // width)
+    return take(per_slot.reshape(-1, *rest), twin)
 
 
 def _in_slots(mask: Array, line: Array, index: Array, own: Array) -> tuple[Array]:

@@ -16,7 +16,7 @@ from jaxcomp.kernels.side import Slots
 from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
-from jaxcomp.linalg.trees import frozen, when
+from jaxcomp.linalg.trees import when
 
 # With fewer, a line whose errors happen to be small gets too much weight: held-out errors are lowest about here.
 LEAST_PSEUDO_ENTRIES = 20
@@ -81,7 +81,7 @@ class Noise(NamedTuple):
             left = cols.times(cols.transpose(squares), (old.rows / of_rows)[:, None])[:, 0]
             return Levels(of_rows, _shrunk(old.cols, cols.sums(cols.transpose(freedom)), left)[0], pliancy)
 
-        return Noise(variance, when(jnp.asarray(controls.learns_levels), learn_levels, frozen(old), is_cheap=True))
+        return Noise(variance, when(jnp.asarray(controls.learns_levels), learn_levels, old, is_cheap=True))
 
 
 def _shrunk(old: Array, freedom: Array, squares: Array) -> tuple[Array, Array]:

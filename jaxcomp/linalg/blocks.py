@@ -7,6 +7,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.native.kernel import Kernel
+from jaxcomp.support import tpu
 from jaxcomp.support.precision import full_precision
 
 
@@ -17,10 +18,15 @@ def add_diagonal(blocks: Float[Array, "... r r"], diagonal: ArrayLike) -> Float[
 
 
 def cholesky(blocks: Float[Array, "... r r"]) -> Float[Array, "... r r"]:
-    """Lower Cholesky factors. The diagonal is raised by its rounding error, which could make it fail."""
+    """Lower Cholesky factors."""
+    return jax.lax.linalg.cholesky(_inflated(blocks))
+
+
+def _inflated(blocks: Array) -> Array:
+    """The diagonal is raised by its rounding error, which could make a factorisation fail."""
     size = blocks.shape[-1]
     inflation = 1 + 4 * size**0.5 * epsilon(blocks) * jnp.eye(size, dtype=blocks.dtype)
-    return jax.lax.linalg.cholesky(blocks * jnp.broadcast_to(inflation, blocks.shape))
+    return blocks * jnp.broadcast_to(inflation, blocks.shape)
 
 
 def root(covariance: Float[Array, "r r"]) -> Float[Array, "r r"]:
@@ -50,8 +56,27 @@ def _inverse_jvp(blocks: tuple[Array], changes: tuple[Array]) -> tuple[Array, Ar
 
 
 def _inverse(blocks: Array) -> tuple[Array]:
-    factor = inverse_root(blocks)
-    return (factor.mT @ factor,)
+    if not tpu.pads(blocks.shape[-1]):
+        factor = inverse_root(blocks)
+        return (factor.mT @ factor,)
+
+    def eliminate(j: Array, old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        """With column j of the Cholesky factor, and row j of its inverse, in all blocks at once."""
+        rest, right, found = old
+        scale = rest[..., j, j, None, None] ** -0.5
+        column, row = rest[..., j, None] * scale, right[..., j, None, :] * scale
+        return rest - column * column.mT, right - column * row, found + row.mT * row
+
+    identity = add_diagonal(0 * blocks, 1)
+    return (jax.lax.fori_loop(0, blocks.shape[-1], eliminate, (_inflated(blocks), identity, 0 * blocks))[2],)
+
+
+def product(left: Float[Array, "... m k"], right: Float[Array, "... k n"]) -> Float[Array, "... m n"]:
+    """`left @ right`, where one of them, or both, is a long stack of small matrices."""
+    if not tpu.pads(max(right.shape[-2:])):
+        return left @ right
+    left, right = (x[(None,) * (max(left.ndim, right.ndim) - x.ndim)] for x in (left, right))
+    return (left[..., None] * right[..., None, :, :]).sum(-2)
 
 
 def precision(covariance: Float[Array, "r r"]) -> Float[Array, "r r"]:
@@ -66,7 +91,7 @@ def apply(blocks: Float[Array, "lines r r"], vectors: Float[Array, "lines r"]) -
 
 
 def _apply(blocks: Array, vectors: Array) -> tuple[Array]:
-    return (jnp.einsum("nab,nb->na", blocks, vectors),)
+    return (product(blocks, vectors[..., None])[..., 0],)
 
 
 def pseudo_inverse(blocks: Float[Array, "lines r r"]) -> Float[Array, "lines r r"]:

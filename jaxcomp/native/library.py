@@ -14,6 +14,7 @@ FOLDER = Path(__file__).parent
 SWITCH = "JAXCOMP_NATIVE"
 TARGET = "jaxcomp_kernel"
 VERSION = 4  # of the kernels' arguments, as in `cpp/handler.h`
+BUILDS = {"portable": "portable", "avx2": "AVX2", "avx512": "AVX-512"}  # from narrow to wide
 
 
 class Library(NamedTuple):
@@ -26,12 +27,13 @@ def load() -> Library:
     """Registers the kernels with XLA, once. Without them everything still runs, on pure JAX."""
     plugins.warn_of_stranded()
     setting = os.environ.get(SWITCH) or "1"
-    if setting not in ("0", "1", "portable"):
-        raise ValueError(f"{SWITCH} is {setting!r}. Set it to 0 for pure JAX, to 1 or nothing, or to portable.")
+    if setting not in ("0", "1", *BUILDS):
+        choices = f"to 0 for pure JAX, to 1 or nothing, or to the widest build to use: {', '.join(BUILDS)}"
+        raise ValueError(f"{SWITCH} is {setting!r}. Set it {choices}.")
     if setting == "0":
         return Library(None, f"pure JAX ({SWITCH}=0)")
-    portable, avx2 = (next(FOLDER.glob(f"_{name}.*so"), None) for name in ("portable", "avx2"))
-    if portable is None:
+    files = {name: file for name in BUILDS for file in FOLDER.glob(f"_{name}.*so")}
+    if "portable" not in files:
         return Library(None, "pure JAX (the C++ kernels were not built: install again with a C++17 compiler)")
     try:
         # Until its backend runs, JAX only queues a library, and one that XLA then refuses breaks the backend.
@@ -39,14 +41,17 @@ def load() -> Library:
     except RuntimeError as error:
         return Library(None, f"pure JAX (there is no CPU backend: {error})")
     try:
-        is_wide = avx2 is not None and setting == "1" and ctypes.CDLL(str(portable)).jaxcomp_has_avx2()
-        file = avx2 if avx2 and is_wide else portable
+        allowed = [*BUILDS] if setting == "1" else [*BUILDS][: [*BUILDS].index(setting) + 1]
+        if len(files) > 1:
+            allowed = allowed[: ctypes.CDLL(str(files["portable"])).jaxcomp_widest_build() + 1]
+        name = next(name for name in reversed(allowed) if name in files)
+        file = files[name]
         jax.ffi.register_ffi_target(TARGET, jax.ffi.pycapsule(ctypes.CDLL(str(file))[TARGET]), platform="cpu")
         if ctypes.CDLL(str(file)).jaxcomp_version() != VERSION:
             raise OSError("they were built from other sources")
     except (OSError, AttributeError, jax.errors.JaxRuntimeError) as error:
         return Library(None, f"pure JAX (the C++ kernels did not load, so install jaxcomp again: {error})")
-    return Library(file, f"native ({'AVX2' if is_wide else 'portable'})")
+    return Library(file, f"native ({BUILDS[name]})")
 
 
 def is_loaded() -> bool:

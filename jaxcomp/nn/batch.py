@@ -47,8 +47,8 @@ class Batch(NamedTuple):
         if weights is not None:
             observed, slots = as_weights(weights, observed)
         seen = observed.slots, observed.layout.rows.mask & (slots is None or slots > 0)
-        seen = jax.lax.all_gather(seen, axes) if axes else seen  # all devices must find the same levels and ranges
-        likelihood = per_device(type(given)._for_data, axes)(given, *seen, observed.shape[1], None)
+        values, mask = jax.lax.all_gather(seen, axes) if axes else seen  # all devices must find the same levels
+        likelihood = per_device(type(given)._for_data, axes)(given, values, mask, observed.shape[1], None)
         likelihood = select(state.steps == 0, likelihood, likelihood._after(state.learned.likelihood))
         observed = measured(observed, likelihood, slots)
         valid, found = observed.valid | is_empty, observed.measurements

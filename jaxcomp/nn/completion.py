@@ -25,6 +25,10 @@ from jaxcomp.support import checks, devices
 from jaxcomp.support.pickling import Extensible
 
 
+class _Default(str):
+    """An option that the caller has not given."""
+
+
 class Completion(Extensible):
     """Fills the holes of a matrix, or of each in a batch, and passes gradients to the values, weights and features.
 
@@ -39,11 +43,11 @@ class Completion(Extensible):
 
     rank: int = eqx.field(static=True)
     solver: Solver | None = None
-    derivative: Derivative | None = eqx.field(default=None, static=True, kw_only=True)
+    derivative: Derivative = eqx.field(default=_Default("implicit"), static=True, kw_only=True)
     likelihood: Likelihood | None = eqx.field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        if self.derivative is None:
+        if isinstance(self.derivative, _Default):
             self.derivative = "implicit" if self.likelihood is None else "unrolled"
 
     def __check_init__(self) -> None:

@@ -124,7 +124,7 @@ class Factorization(Extensible):
         if not is_traced(solution) and solution.status is Status.INVALID_INPUT:
             message = "The batch was passed over: it has a weight, a prior mean or a value that cannot be."
             warnings.warn(f"{message} Give it to complete for an error that names the entry.", ConvergenceWarning, 2)
-        return solution, new if update else state
+        return solution, state if new is None else new
 
     @property
     def _model(self) -> Propagated:

@@ -27,7 +27,7 @@ LEANING = 5
 
 class State(NamedTuple):
     beliefs: Beliefs
-    count: Int[Array, ""]
+    steps: Int[Array, ""]
     errors: Slots  # of leaving each entry out
     change: Float[Array, ""]  # of those in the last iteration, over their size
 
@@ -47,19 +47,19 @@ class Iterations(Solver):
         return State(beliefs, jnp.int32(0), frozen(model.data.guess), jnp.ones_like(model.data.count))
 
     def step(self, observed: Observations, state: State) -> State:
-        model, has_begun = Model.of(observed), state.count > 0
+        model, has_begun = Model.of(observed), state.steps > 0
         # So few iterations have no time to circle, and need less damping.
         controls = Controls(has_begun * DAMPING / 2, NOISE_FLOOR, regresses=(has_begun, has_begun))
-        controls = controls._replace(learns_levels=state.count >= self.max_steps // 2)
+        controls = controls._replace(learns_levels=state.steps >= self.max_steps // 2)
         beliefs, left_out = propagate(model, learn_priors(model, state.beliefs, controls), controls)
         left_out = frozen(left_out)
         change = divide(left_out.size(left_out.error - state.errors), left_out.size(left_out.error))
-        return State(beliefs, state.count + 1, left_out.error, change)
+        return State(beliefs, state.steps + 1, left_out.error, change)
 
     def estimate(self, observed: Observations, state: State) -> Estimate:
         data, likelihood, _ = Model.of(observed)
         noise = jnp.sqrt(state.beliefs.learned.noise.mean(likelihood._of_noise(data)))
-        cost = -state.count.astype(noise.dtype)  # the last iterate is the result
+        cost = -state.steps.astype(noise.dtype)  # the last iterate is the result
         return Estimate(state.beliefs.matrix, settled=state.change < ROUGH_CHANGE, cost=cost, noise=noise)
 
     def _infer(self, observed: Observations, state: State, point: Any = None) -> Inference:

@@ -49,8 +49,8 @@ class Compaction(NamedTuple):
         def side(old: Any, own: Numbering, other: Numbering) -> ChunkedSide:
             degrees, line, crossing = map(np.asarray, (old.degrees, old.line, old.crossing))
             line = np.where(degrees[line] > 0, own.places[line], len(own.kept) - 1)  # of the chunks that pad
-            arrays = jax.device_put((degrees[own.kept], line.astype(np.int32), other.places[crossing]))
-            return ChunkedSide(old.mask, len(own.kept), *arrays, old.twin)
+            degrees, line, crossing = jax.device_put((degrees[own.kept], line.astype(np.int32), other.places[crossing]))
+            return ChunkedSide(old.mask, len(own.kept), degrees, line, crossing, old.twin)
 
         layout = Layout(side(observed.layout.rows, *self), side(observed.layout.cols, *self[::-1]))
         measured = observed.measurements

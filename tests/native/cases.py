@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 import jaxcomp as jc
-from jaxcomp.kernels import cavity
+from jaxcomp.kernels import cavity, packing
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import balance
 from jaxcomp.linalg.svd import svd_of_matrix
@@ -51,6 +51,7 @@ def all_kernels(observed, u, v, a, b):
         "times": observed.T @ u,
         "normal": observed.normal(u, v, a, b),
         "grams": stack,
+        "order": packing.sort_positions(*(jax.numpy.ravel(x) for x in packing.positions(observed.layout))),
         "inverse": blocks.inverse(stack),
         "apply": blocks.apply(stack, u),
         "thin": (square, thin.times(v, square), thin.total(stack), thin.qr(u)),

@@ -30,15 +30,21 @@ def test_a_stage_is_traced_once_for_each_shape_and_option():
 
 
 HARD_DATA = """
-import jax, numpy as np, jaxcomp as jc
+import warnings, jax, numpy as np, jaxcomp as jc
 from tests import patterns
 from tests.featured import featured
 
 jax.config.update("jax_enable_x64", True)
 print(jc.kernel_path().split()[0])
-problem = patterns.make(0, (60, 60), 2, 5, "band", outliers=0.03)
-solution = jc.complete(jc.Observations.from_entries(*problem[:3], problem.shape), 3)
-assert solution.rank == 2 and problem.error(*map(np.asarray, jax.tree.leaves(solution.matrix))) < 1e-8
+misses = 0  # about one such band in sixty is lost, with a warning
+for seed in range(10):
+    problem = patterns.make(seed, (60, 60), 2, 5, "band", outliers=0.03)
+    with warnings.catch_warnings(record=True) as warned:
+        solution = jc.complete(patterns.in_one_layout(problem), 3)
+    is_right = solution.rank == 2 and problem.error(*map(np.asarray, jax.tree.leaves(solution.matrix))) < 1e-8
+    assert is_right or warned
+    misses += not is_right
+assert misses <= 1
 """
 FEATURES_AND_GRADIENT = """
 problem = featured(0, (40, 30), count=3, oversampling=3, explained=0.7, noise=0.3)

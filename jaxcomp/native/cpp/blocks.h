@@ -7,16 +7,18 @@
 namespace jaxcomp {
 
 // The inverse of each symmetric positive definite block.
-template <class S, class T = typename S::T>
-void invert_blocks(const Task& task, const S space) {
-  const Index rank = space.rank, lines = task.size<T>(0) / (rank * rank);
-  const Matrix<T> blocks(task.input<T>(0, lines * rank * rank), rank), result(task.output<T>(0, lines * rank * rank), rank);
+template <class T>
+void invert_blocks(const Task& task, Index rank) {
+  const Index size = rank * rank, lines = task.size<T>(0) / size;
+  const Matrix<T> blocks(task.input<T>(0, lines * size), size), result(task.output<T>(0, lines * size), size);
 
-  Inverter<S> inverter(space);
+  const Squares<T> squares(rank);
   const auto [begin, end] = task.share(lines);
-  for (Index line = begin; line < end; ++line) {
-    for (Index a = 0; a < rank; ++a) space.copy(inverter.square[a], blocks[line * rank + a]);
-    inverter.invert(result.from(line * rank));
+  for (Index first = begin; first < end; first += kLanes<T>) {
+    const Range own{first, std::min<Index>(first + kLanes<T>, end)};
+    squares.read(Rows<T>(blocks, own), rank);
+    squares.invert();
+    squares.write(Rows<T>(result, own));
   }
 }
 

@@ -7,7 +7,6 @@
 namespace jaxcomp {
 
 constexpr Index kTile = 96;  // rows that stay in the near caches while their products are summed
-constexpr Index kNearBytes = 384 << 10;  // an array that stays in the second-level cache, and needs no prefetching
 
 // A factor whose rows the slots point to.
 template <class S, class T = typename S::T>

@@ -1,62 +1,82 @@
-// The inverse of a small positive definite matrix, by Cholesky, so that it is positive semi-definite.
+// Small positive definite matrices, one in each lane. They are inverted by Cholesky, so the results are semi-definite.
 #pragma once
 
+#include "lanes.h"
 #include "product.h"
 
 namespace jaxcomp {
 
-template <class S, class T = typename S::T>
-struct Inverter {
-  const S space;
-  Scratch<T> square;  // the caller fills it from the diagonal upwards, and each inversion uses it up
+template <class T>
+class Squares {
+ public:
+  explicit Squares(Index rank) : rank(rank), square(rank + kSpare, width()), solved(rank + kSpare, width()) {}
 
-  explicit Inverter(const S& space) : space(space), square(space.rank, space.rank), solved(space.rank, space.rank) {}
+  INLINE Pack<T>* operator[](Index row) const { return packs(square[row]); }
 
-  // result = square⁻¹, or outer square⁻¹ outerᵀ if there is such a matrix.
-  NOINLINE void invert(Matrix<T> result, const T* outer = nullptr) {
-    constexpr Index kLanes = S::kLanes, kBlock = S::kIsWide ? 4 : kMaxRank;
-    const Index rank = space.rank, packs = space.packs();
-    const Matrix<T> factor = square, right = solved;
-    // As in `blocks.cholesky`, the diagonal is raised by its rounding error.
-    const T rounding = 4 * std::sqrt(T(rank)) * std::numeric_limits<T>::epsilon();
-    solved.clear(rank);
+  // From matrices of which only the upper triangle counts.
+  NOINLINE void read(const Rows<T> from, Index stride) const {
     for (Index a = 0; a < rank; ++a) {
-      factor[a][a] += rounding * factor[a][a], right[a][a] = 1;
-      for (Index b = 0; outer && b < rank; ++b) right[a][b] = outer[b * rank + a];
+      from.read({a * stride + a, a * stride + rank}, [&](Index at, Pack<T> x) INLINED {
+        (*this)[a][at - a * stride] = (*this)[at - a * stride][a] = x;
+      });
     }
+  }
+  NOINLINE void write(const Rows<T> to) const {
+    Index a = 0;
+    to.write(rank * rank, [&](Index at) INLINED {
+      a += at == (a + 1) * rank;
+      return (*this)[a][at - a * rank];
+    });
+  }
 
-    for (Index first = 0; first < rank; first += kBlock) {
-      const Index end = std::min(first + kBlock, rank);
-      // The registers of a row that are not known to be zero: of the factor from one on, of the right side up to one.
-      const Index from = S::kIsWide ? first / kLanes : 0, to = S::kIsWide && !outer ? (end - 1) / kLanes + 1 : packs;
-      if (S::kIsWide && first > 0) {
-        const Matrix<T> above = factor.from(0, first).transposed(), rest = factor.from(0, from * kLanes);
-        Product<T, kLanes>{rest.from(first), above, rest, end - first, (packs - from) * kLanes, first, kSubtract}.run();
-        Product<T, kLanes>{right.from(first), above, right, end - first, to * kLanes, first, kSubtract}.run();
-      }
-      for (Index i = first; i < end; ++i) {
-        T pivot = factor[i][i];
-        typename S::Sum own, other;
-        const auto each = [&](auto visit) INLINED {
-          S::repeat(packs - from, [&](Index p) INLINED { visit(own.leading[p], factor, (from + p) * kLanes); });
-          S::repeat(to, [&](Index p) INLINED { visit(other.leading[p], right, p * kLanes); });
-        };
-        each([&](auto& sum, Matrix<T> rows, Index at) INLINED { sum = S::load(rows[i] + at); });
-        for (Index k = first; k < i; ++k) {
-          const T weight = factor[k][i];
-          pivot -= weight * weight;
-          each([&](auto& sum, Matrix<T> rows, Index at) INLINED { sum -= weight * S::load(rows[k] + at); });
+  // square ← outerᵀ square outer, with one `outer` for all lanes.
+  NOINLINE void transform(Matrix<T> outer) const {
+    Product<T, kLanes<T>>{solved, outer.transposed(), square, rank, width(), rank, kSet}.run();
+    for (Index a = 0; a < rank; ++a) {
+      for (Index b = 0; b < a; ++b) std::swap(packs(solved[a])[b], packs(solved[b])[a]);
+    }
+    Product<T, kLanes<T>>{square, outer.transposed(), solved, rank, width(), rank, kSet}.run();
+  }
+
+  // square ← square⁻¹, or outer square⁻¹ outerᵀ if there is such a matrix. Once one has been, one must always be.
+  NOINLINE void invert(const T* outer = nullptr) const {
+    // As in `blocks.cholesky`, the diagonal is raised by its rounding error.
+    const T inflation = 1 + 4 * std::sqrt(T(rank)) * std::numeric_limits<T>::epsilon();
+    // One column at a time: of the Cholesky factor L, in place, and of solved = outer L⁻ᵀ.
+    for (Index j = 0; j < rank; ++j) {
+      Pack<T> scale;
+      (*this)[j][j] *= inflation;
+      for (Index i = j; i < rank; i += 4) {
+        const Dots<1, T> known(square.from(j), square.from(i), {0, j});
+        if (i == j) {
+          const Pack<T> pivot = (*this)[j][j] - known.sums[0][0];
+          scale = by_lane<T>([&](int lane) INLINED { return std::sqrt(pivot[lane]); }) * (1 / pivot);  // side by side
         }
-        const T scale = std::sqrt(pivot) * (1 / pivot);  // the two run side by side
-        each([&](auto& sum, Matrix<T> rows, Index at) INLINED { S::store(rows[i] + at, scale * sum); });
+        UNROLLED for (int k = 0; k < 4; ++k) (*this)[i + k][j] = i + k < rank ? ((*this)[i + k][j] - known.sums[0][k]) * scale : scale;
+      }
+      for (Index a = 0; a < (outer ? rank : j + 1); a += 4) {
+        const Dots<1, T> known(square.from(j), solved.from(a), {outer ? 0 : a, j});
+        UNROLLED for (int k = 0; k < 4; ++k) {
+          const T given = a + k >= rank ? 0 : outer ? outer[(a + k) * rank + j] : a + k == j;
+          packs(solved[a + k])[j] = (given - known.sums[0][k]) * scale;
+        }
       }
     }
-    inner(space, result, right, right, rank, kSet, kSymmetric<S>);
-    mirror(space, result);
+    for (Index a = 0; a < rank; a += 2) {
+      for (Index b = a; b < rank; b += 4) {
+        const Dots<2, T> found(solved.from(a), solved.from(b), {outer ? 0 : b, rank});
+        UNROLLED for (int k = 0; k < 8; ++k) {
+          if (b + k % 4 < rank && a + k / 4 < rank) (*this)[a + k / 4][b + k % 4] = (*this)[b + k % 4][a + k / 4] = found.sums[k / 4][k % 4];
+        }
+      }
+    }
   }
 
  private:
-  Scratch<T> solved;
+  const Index rank;
+  const Scratch<T> square, solved;
+
+  Index width() const { return rank * kLanes<T>; }
 };
 
 }  // namespace jaxcomp

@@ -29,12 +29,9 @@ NOINLINE void run_in(std::string_view kernel, const Task& task, const S space) {
   if (kernel == "tangent_times") return tangent_times(task, space);
   if (kernel == "grams") return grams(task, space);
   if (kernel == "spread") return spread(task, space);
-  if (kernel == "invert_blocks") return invert_blocks(task, space);
   if (kernel == "apply_blocks") return apply_blocks(task, space);
   if (kernel == "times_square") return times_square(task, space);
   if (kernel == "partial_inners") return partial_inners(task, space);
-  if (kernel == "half_sweep") return half_sweep(task, space);
-  if (kernel == "pull_half_sweep") return pull_half_sweep(task, space);
   refuse("the library is older than the Python code: install jaxcomp again");
 }
 
@@ -49,9 +46,13 @@ void run(std::string_view kernel, const Task& task, Index rank) {
   if (kernel == "svd") return svd<T>(task);
   if (kernel == "balance") return balance<T>(task);
 
+  if (rank < 1 || rank > kMaxRank) refuse("the rank is out of range");
+  if (kernel == "invert_blocks") return invert_blocks<T>(task, rank);
+  if (kernel == "half_sweep") return HalfSweep<T>(task, rank).run();
+  if (kernel == "pull_half_sweep") return HalfSweepPullback<T>(task, rank).run();
+
   // Rows of up to three registers stay in registers. Each further size would add to the time of an install.
   constexpr int kWide = kWidest<T>, kMiddle = std::min(4, kWide);
-  if (rank < 1 || rank > kMaxRank) refuse("the rank is out of range");
   if (rank == 1) return run_in(kernel, task, Space<T, 1, 1>(rank));
   if (rank <= 4) return run_in(kernel, task, Space<T, 2, 2>(rank));
   if (rank <= 2 * kMiddle) return run_in(kernel, task, Space<T, kMiddle, 2>(rank));

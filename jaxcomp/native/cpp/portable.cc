@@ -1,9 +1,12 @@
-// The kernels for any processor of this architecture.
+// The kernels for any processor of this architecture: with SSE2, or with NEON.
+#define REGISTER_BYTES 16
 #include "handler.h"
 
-extern "C" __attribute__((visibility("default"))) int jaxcomp_has_avx2() {
+// The widest build that this processor can run, as a place in `library.BUILDS`.
+extern "C" __attribute__((visibility("default"))) int jaxcomp_widest_build() {
 #ifdef __x86_64__
-  return __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (!__builtin_cpu_supports("avx2") || !__builtin_cpu_supports("fma")) return 0;
+  return __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") && __builtin_cpu_supports("avx512dq") ? 2 : 1;
 #else
   return 0;
 #endif

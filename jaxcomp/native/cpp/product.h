@@ -28,7 +28,7 @@ struct Product {
           row += tile<4, 1>(row, end, col);
         } else if (taken == 2) {
           row += rest <= 4 || rest == 7 || rest == 8 ? tile<4, 2>(row, end, col) : tile<6, 2>(row, end, col);
-        } else if constexpr (Lanes == kWidest<T>) {
+        } else if constexpr (Lanes >= kWidest<T>) {
           row += rest <= 2 ? tile<2, 3>(row, end, col) : tile<4, 3>(row, end, col);
         }
       }

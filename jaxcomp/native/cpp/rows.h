@@ -12,7 +12,7 @@
 #define INLINED __attribute__((always_inline))
 #define INLINE inline INLINED
 #define NOINLINE __attribute__((noinline))
-#define UNROLLED _Pragma("GCC unroll 8")
+#define UNROLLED _Pragma("GCC unroll 16")
 
 namespace jaxcomp {
 
@@ -20,14 +20,14 @@ using Index = std::int64_t;
 
 constexpr int kMaxRank = 256;  // MAX_RANK in native/kernel.py
 constexpr Index kCacheLine = 64;
+constexpr Index kNearBytes = 384 << 10;  // an array that stays in the second-level cache, and needs no prefetching
 
-#ifdef __AVX__
+// The numbers in a register. Each build's own file sets REGISTER_BYTES.
 template <class T>
-constexpr int kWidest = 32 / sizeof(T);
-#else
+constexpr int kLanes = REGISTER_BYTES / sizeof(T);
+// In one that holds part of a factor's row. At the usual ranks a wider one would be mostly empty.
 template <class T>
-constexpr int kWidest = 16 / sizeof(T);
-#endif
+constexpr int kWidest = std::min(REGISTER_BYTES, 32) / sizeof(T);
 
 template <class T, int Lanes>
 struct Register {
@@ -36,19 +36,22 @@ struct Register {
 
   static INLINE Pack load(const T* from) { return *reinterpret_cast<const Loose*>(from); }
   static INLINE void store(T* to, Pack x) { *reinterpret_cast<Loose*>(to) = x; }
+  static INLINE auto folded(Pack x) {
+    typename Register<T, Lanes / 2>::Pack halves[2];
+    std::memcpy(halves, &x, sizeof x);
+    return halves[0] + halves[1];
+  }
   static INLINE T total(Pack x) {
     if constexpr (Lanes == 1) return x[0];
     if constexpr (Lanes == 2) return x[0] + x[1];
     if constexpr (Lanes == 4) return (x[0] + x[1]) + (x[2] + x[3]);
-    if constexpr (Lanes == 8) return ((x[0] + x[4]) + (x[1] + x[5])) + ((x[2] + x[6]) + (x[3] + x[7]));
+    if constexpr (Lanes >= 8) return Register<T, Lanes / 2>::total(folded(x));
   }
   // The totals of four registers, in half the instructions that they would take one by one.
   static INLINE void totals(T* to, const Pack* x) {
-    if constexpr (Lanes == 8) {
-      typename Register<T, 4>::Pack halves[4][2], folded[4];
-      std::memcpy(halves, x, sizeof halves);
-      UNROLLED for (int k = 0; k < 4; ++k) folded[k] = halves[k][0] + halves[k][1];
-      Register<T, 4>::totals(to, folded);
+    if constexpr (Lanes >= 8) {
+      const typename Register<T, Lanes / 2>::Pack halves[] = {folded(x[0]), folded(x[1]), folded(x[2]), folded(x[3])};
+      Register<T, Lanes / 2>::totals(to, halves);
     } else if constexpr (Lanes == 4) {
       const auto pairs = [](Pack a, Pack b) INLINED { return Pack{a[0], b[0], a[2], b[2]} + Pack{a[1], b[1], a[3], b[3]}; };
       const Pack a = pairs(x[0], x[1]), b = pairs(x[2], x[3]);
@@ -91,7 +94,7 @@ struct Scratch : Matrix<T> {
   // Long rows take an odd number of cache lines, so that a column does not fall on a few sets of the cache.
   static Index padded(Index cols) {
     constexpr Index kLine = kCacheLine / sizeof(T);
-    return cols <= 2 * kLine ? (cols + kWidest<T> - 1) / kWidest<T> * kWidest<T> : ((cols + kLine - 1) / kLine | 1) * kLine;
+    return cols <= 2 * kLine ? (cols + kLanes<T> - 1) / kLanes<T> * kLanes<T> : ((cols + kLine - 1) / kLine | 1) * kLine;
   }
   NOINLINE void grow(Index rows) {
     void* larger = operator new(rows * this->stride * sizeof(T) + kCacheLine);

@@ -52,6 +52,10 @@ def _update(inputs: _Inputs, old: Beliefs) -> Beliefs:
     )
     old = select(inputs.holds_variances, Beliefs(u, v, still.learned._replace(sites=old.learned.sites)), old)
     new = propagate(inputs.model, old, inputs.controls)[0]
+    # Levels that are not learned are passed on unchanged, which would make any of them a fixed point.
+    noise = new.learned.noise
+    noise = noise._replace(levels=select(inputs.controls.learns_levels, noise.levels, frozen(noise.levels)))
+    new = new._replace(learned=new.learned._replace(noise=noise))
     return new.in_bases(*_bases_closest_to(inputs.anchor, new.u.mean))
 
 

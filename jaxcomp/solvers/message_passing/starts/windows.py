@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcomp.kernels.chunked import IN_BOUNDS, ChunkedSide, take
 from jaxcomp.kernels.layout import Layout
+from jaxcomp.support import tpu
 
 WINDOW_LINES = 24  # of the shorter side, for each component. The longer side's window holds the same share.
 WAVES_IN_WINDOW = 4  # at least
@@ -35,10 +36,13 @@ class Window(NamedTuple):
     lines: Int[Array, " chunks"]  # likewise. A line takes the place of its first chunk.
 
     def read(self, per_chunk: Array) -> Array:
-        return per_chunk.at[self.chunks].get(mode="clip", wrap_negative_indices=False)
+        return take(per_chunk, jnp.minimum(self.chunks, len(per_chunk) - 1))
 
     def write(self, per_chunk: Array, new: Array) -> Array:
-        return per_chunk.at[self.chunks].set(new, mode="drop", wrap_negative_indices=False)
+        def put(old: Array, new: Array) -> Array:
+            return old.at[self.chunks].set(new, mode="drop", wrap_negative_indices=False)
+
+        return tpu.on_flat_rows(put, per_chunk, new)
 
 
 def admit(

@@ -1,0 +1,3 @@
+// The same kernels, compiled with AVX-512. They are loaded only where the processor has it.
+#define REGISTER_BYTES 64
+#include "handler.h"

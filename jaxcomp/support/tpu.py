@@ -1,0 +1,26 @@
+"""A TPU pads an array's last axis to 128 numbers, and the one before to 8.
+
+Its compiler is free to put the long axis last, except where an array meets a gather, a scatter or a batched product.
+"""
+
+from collections.abc import Callable
+
+import jax
+from jaxtyping import Array
+
+LANES = 128
+
+
+def pads(length: int) -> bool:
+    """Whether the code being traced is for a TPU, and a last axis of this length would more than double an array."""
+    return 2 * length < LANES and jax.default_backend() == "tpu"
+
+
+def on_flat_rows(function: Callable[..., Array], *arrays: Array) -> Array:
+    """A gather or scatter of the arrays' rows. Where a TPU would pad each part of a row, the rows are made flat."""
+    shape = arrays[0].shape[1:]
+    if len(shape) < 2 or not pads(shape[-1]):
+        return function(*arrays)
+    # A reshape with the long axis first would itself be padded.
+    found = function(*(array.T.reshape(-1, len(array)).T for array in arrays))
+    return found.T.reshape(*shape[::-1], *found.shape[-2::-1]).T
