@@ -12,6 +12,8 @@ import jaxcomp as jc
 from jaxcomp.cli import app
 from jaxcomp.experiments import device_check
 from jaxcomp.support.lowered import waits_in_loops
+from tests.native import cases
+from tests.native.test_kernel import assert_agree, without_the_library
 from tests.planted import planted
 
 CHECK = ["check", "--size", "60", "--rank", "2"]
@@ -47,10 +49,21 @@ def test_the_default_has_few_waits_there_and_the_same_answer(monkeypatch):
     observed = jc.Observations.from_entries(problem.rows, problem.cols, values, problem.shape)
     expected = jc.complete(observed, 2)
 
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     traced = jax.jit(lambda observed: jc.complete(observed, 2)).trace(observed)
     found = traced.lower().compile()(observed)
     assert found.steps == expected.steps
     assert found.matrix.distance(expected.matrix, relative=True) < 1e-9
     for platform in ("cuda", "tpu"):
         assert waits_in_loops(traced.lower(lowering_platforms=(platform,))) == {"conditional": 7, "svd": 5, "qr": 6}
+
+
+@pytest.mark.parametrize("rank", [1, 3])
+def test_the_kernels_in_a_tpus_order_give_the_same_answers_and_derivatives(rank, monkeypatch):
+    arguments = cases.inputs(rank, np.float64, (31, 27))  # a shape that no cached trace has
+    with without_the_library():
+        usual = jax.jit(lambda *arguments: cases.all_kernels(*arguments)).lower(*arguments)
+        monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+        lowered = jax.jit(lambda *arguments: cases.all_kernels(*arguments)).lower(*arguments)
+    assert "LayoutConstraint" in lowered.as_text()
+    assert_agree(lowered.compile()(*arguments), usual.compile()(*arguments))

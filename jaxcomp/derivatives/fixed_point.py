@@ -90,9 +90,9 @@ def _units(tree: Any, factor: ArrayLike) -> Any:
 def _solve(operator: Callable[[Array], Array], rhs: Array, max_steps: Array) -> Array:
     """The solution at a stable fixed point, and elsewhere the first terms of its Neumann series."""
     tolerance = max(TOLERANCE, 1000 * epsilon(rhs))
-    found, residual, series = bicgstab(operator, rhs, tolerance, HORIZON, max_steps)
-    # A saddle answers a push by moving against it. And a direction that amplifies a push n times takes over n
-    # updates to settle in, so a shorter run has not reached the limit that the solve describes.
+    found, residual, series, contracts = bicgstab(operator, rhs, tolerance, HORIZON, max_steps)
+    # At a saddle the series grows, and the solution goes against it. And a direction that amplifies a push n times
+    # takes over n updates to settle in, so a shorter run has not reached the limit that the solve describes.
     along, size = thin.dot(found, series), thin.dot(series, series)
-    is_stable = (along > 0) & (thin.dot(found, found) <= (max_steps / HORIZON) ** 2 * size)
+    is_stable = (contracts | (along > 0)) & (thin.dot(found, found) <= (max_steps / HORIZON) ** 2 * size)
     return jnp.where((residual < tolerance**0.5) & is_stable, found, series)

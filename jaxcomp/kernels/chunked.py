@@ -102,7 +102,7 @@ def _cross(twin: Array, per_slot: Array) -> Array:
 
 
 def _in_slots(mask: Array, line: Array, index: Array, own: Array) -> tuple[Array]:
-    return (jnp.broadcast_to(take(own, line)[:, None], (*mask.shape, own.shape[1])),)
+    return (tpu.long_axis_last(jnp.broadcast_to(take(own, line)[:, None], (*mask.shape, own.shape[1]))),)
 
 
 def _transpose(mask: Array, line: Array, twin: Array, values: Slots) -> tuple[Slots]:

@@ -6,6 +6,7 @@ Its compiler is free to put the long axis last, except where an array meets a ga
 from collections.abc import Callable
 
 import jax
+from jax.experimental import layout
 from jaxtyping import Array
 
 LANES = 128
@@ -24,3 +25,10 @@ def on_flat_rows(function: Callable[..., Array], *arrays: Array) -> Array:
     # A reshape with the long axis first would itself be padded.
     found = function(*(array.T.reshape(-1, len(array)).T for array in arrays))
     return found.T.reshape(*shape[::-1], *found.shape[-2::-1]).T
+
+
+def long_axis_last(array: Array) -> Array:
+    """For a broadcast that leaves a branch, to which the compiler would give the default order."""
+    if not pads(array.shape[-1]):
+        return array
+    return layout.with_layout_constraint(array, layout.Layout(tuple(reversed(range(array.ndim)))))

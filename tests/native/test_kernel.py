@@ -163,6 +163,15 @@ extern "C" XLA_FFI_Error* jaxcomp_kernel(XLA_FFI_CallFrame* frame) {
   return nullptr;
 }
 """
+AGREES = """
+import pathlib, sys, jax
+from tests.native.test_kernel import *
+jax.config.update("jax_enable_x64", True)
+library.FOLDER = pathlib.Path(sys.argv[1])
+for dtype, rank in (np.float64, 9), (np.float32, 6):
+    test_kernels_match_their_definitions(dtype, rank, 0.2)
+print(jc.kernel_path())
+"""
 LOADED_FIRST = """
 import pathlib, sys, jax.numpy as jnp, jaxcomp
 from jaxcomp.native import library
@@ -177,6 +186,23 @@ def test_a_library_for_another_ffi_version_leaves_pure_jax_and_a_working_backend
     subprocess.run(command, input=OTHER_VERSION, text=True, cwd=tmp_path, check=True)
     result = python("-c", LOADED_FIRST, tmp_path)
     assert re.match(r"3.0 pure JAX .*install jaxcomp again.*version", result.stdout), result.stdout + result.stderr
+
+
+def test_each_build_that_this_processor_can_run_matches_the_definitions():
+    used = library.load().file.name.split(".")[0][1:]
+    for name in [*library.BUILDS][: [*library.BUILDS].index(used)]:
+        result = python("-c", AGREES, library.FOLDER, JAXCOMP_NATIVE=name)
+        assert result.stdout.strip() == f"native ({library.BUILDS[name]})", result.stderr[-3000:]
+
+
+@pytest.mark.slow
+def test_the_widest_registers_match_the_definitions_on_any_processor(tmp_path):
+    """Without the flags for AVX-512 the compiler puts each register together from narrower ones."""
+    flags = ["-std=c++17", "-O1", "-fno-strict-aliasing", "-shared", "-fPIC", "-w", "-Wno-psabi"]
+    built = ["-isystem", jax.ffi.include_dir(), SOURCES / "avx512.cc", "-o", tmp_path / "_portable.abi3.so"]
+    subprocess.run(["c++", *flags, *built], check=True)
+    result = python("-c", AGREES, tmp_path)
+    assert result.stdout.strip() == "native (portable)", result.stderr[-3000:]
 
 
 @pytest.mark.slow

@@ -20,6 +20,7 @@ from jaxcomp.solvers.message_passing.iteration import Belief, Beliefs, Model
 from jaxcomp.solvers.message_passing.priors.regression import Regression
 from jaxcomp.solvers.message_passing.priors.shared import Shared
 from jaxcomp.solvers.message_passing.rank import Components
+from jaxcomp.support import tpu
 
 PERTURBATION = 0.1  # of the prior's deviation. Zero is a fixed point, which unused components need one to leave.
 FIRST_NOISE = 0.1  # of what the start leaves unexplained. From a low noise, weak components emerge one by one.
@@ -62,7 +63,7 @@ def begin(model: Model, draws: LowRank, start: LowRank | None, learned: Learned,
         prior = Shared(jnp.zeros_like(spread), covariance)
         return Belief(
             mean,
-            jnp.broadcast_to(covariance, (len(mean), rank, rank)),
+            tpu.long_axis_last(jnp.broadcast_to(covariance, (len(mean), rank, rank))),
             uniform_cavity(side, mean, guess.unexplained),
             prior if features is None else Regression.begin(features, len(mean), prior._replace(mean=thin.mean(mean))),
         )
