@@ -1,6 +1,6 @@
 PYTHON ?= python3
 VENV ?= .venv
-EXTRAS ?= test,docs
+FOR_TESTS ?= --editable '.[test,docs]'
 BIN := $(VENV)/bin
 BUILT_FROM := pyproject.toml setup.py $(wildcard jaxcomp/native/cpp/*)
 
@@ -37,5 +37,5 @@ $(VENV)/.installed: $(BUILT_FROM) | $(BIN)/pip
 	touch $@
 
 $(VENV)/.installed-test: $(BUILT_FROM) | $(BIN)/pip
-	$(BIN)/pip install --quiet --editable '.[$(EXTRAS)]'
+	$(BIN)/pip install --quiet --no-compile $(FOR_TESTS)
 	touch $@ $(VENV)/.installed

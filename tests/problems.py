@@ -1,6 +1,7 @@
 """Problems shared by the tests. Sharing a shape and a rank shares a compilation, which saves seconds each."""
 
 import numpy as np
+import pytest
 
 import jaxcomp as jc
 from tests.planted import planted
@@ -44,3 +45,9 @@ def error(solution, problem):
 
 _EXPORTED = [getattr(jc, name) for name in jc.__all__]
 SOLVERS = [kind() for kind in _EXPORTED if isinstance(kind, type) and jc.Solver in kind.__mro__[1:]]
+_CENTRAL = "MessagePassing", "MatrixIRLS", "LRGeomCG", "SVP", "StagewiseSVP", "R2RILS", "StructuredIRLS", "ScaledASD"
+
+
+def slow_unless_central(solver):
+    """The marks for a test that compiles anew for each solver. The papers' baselines are made of the same parts."""
+    return [pytest.mark.slow] * (type(solver).__name__ not in _CENTRAL)

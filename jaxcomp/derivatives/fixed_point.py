@@ -4,6 +4,7 @@ With the Jacobians B and J of the update, dx = J dx + B dθ. That is solved for 
 z − (0, B dθ + J dx) = (dθ, 0), so that forward and reverse mode each hold one copy of the linearised update.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -72,10 +73,9 @@ def _at_fixed_point_jvp(primals: tuple, changes: tuple, *, update: Callable) -> 
     def operator(vector: Array) -> Array:
         return vector - packed((jax.tree.map(jnp.zeros_like, moving), linear(*unpacked(vector))))
 
-    def solve(operator: Callable[[Array], Array], rhs: Array) -> Array:
-        return _solve(operator, rhs, max_steps)
-
-    return state, unpacked(jax.lax.custom_linear_solve(operator, packed((change, still)), solve, solve))[1]
+    split = sum(leaf.size for leaf in jax.tree.leaves(moving))
+    solves = (functools.partial(_solve, max_steps, answer) for answer in (slice(split, None), slice(split)))
+    return state, unpacked(jax.lax.custom_linear_solve(operator, packed((change, still)), *solves))[1]
 
 
 def _units(tree: Any, factor: ArrayLike) -> Any:
@@ -87,12 +87,15 @@ def _units(tree: Any, factor: ArrayLike) -> Any:
     return jax.tree.map(unit, frozen(tree))
 
 
-def _solve(operator: Callable[[Array], Array], rhs: Array, max_steps: Array) -> Array:
-    """The solution at a stable fixed point, and elsewhere the first terms of its Neumann series."""
+def _solve(max_steps: Array, answer: slice, operator: Callable[[Array], Array], rhs: Array) -> Array:
+    """The solution at a stable fixed point, and elsewhere the first terms of its Neumann series.
+
+    The `answer` is the part that is wanted: the state's in forward mode, and the inputs' in reverse.
+    """
     tolerance = max(TOLERANCE, 1000 * epsilon(rhs))
-    found, residual, series, contracts = bicgstab(operator, rhs, tolerance, HORIZON, max_steps)
-    # At a saddle the series grows, and the solution goes against it. And a direction that amplifies a push n times
-    # takes over n updates to settle in, so a shorter run has not reached the limit that the solve describes.
-    along, size = thin.dot(found, series), thin.dot(series, series)
-    is_stable = (contracts | (along > 0)) & (thin.dot(found, found) <= (max_steps / HORIZON) ** 2 * size)
+    found, residual, series = bicgstab(operator, rhs, tolerance, HORIZON, max_steps)
+    # A saddle answers a push by moving against it. And a direction that amplifies a push n times takes over n
+    # updates to settle in, so a shorter run has not reached the limit that the solve describes.
+    along, size = thin.dot(found[answer], series[answer]), thin.dot(series, series)
+    is_stable = (along > 0) & (thin.dot(found, found) <= (max_steps / HORIZON) ** 2 * size)
     return jnp.where((residual < tolerance**0.5) & is_stable, found, series)

@@ -20,7 +20,6 @@ class Result(NamedTuple):
     solution: Vector
     residual: Float[Array, ""]  # its norm, relative to that of the right-hand side
     series: Vector  # Σ (I − A)ᵏ b from Richardson's steps, up to its smallest term
-    contracts: Array  # whether that term is the last
 
 
 class _State(NamedTuple):
@@ -30,7 +29,6 @@ class _State(NamedTuple):
     size: Array  # of the residual, squared
     series: Vector
     smallest: Array  # term of the series, squared
-    contracts: Array
     shadow: Vector  # the residual from which BiCGStab began
     direction: Vector
     image: Vector  # of the direction
@@ -48,8 +46,9 @@ def bicgstab(
         shrinks = (old.steps <= 2) | (old.size < old.smallest)
         series, smallest = jnp.where(shrinks, solution, old.series), jnp.where(shrinks, old.size, old.smallest)
         series += 0 * thin.dot(image)  # An operator that gives NaN must show, and not cut the series short.
-        new = old._replace(solution=solution, residual=residual, shadow=residual, direction=residual)
-        return new._replace(series=series, smallest=smallest, contracts=shrinks)
+        return old._replace(
+            solution=solution, residual=residual, series=series, smallest=smallest, shadow=residual, direction=residual
+        )
 
     def biconjugate(old: _State, image: Vector) -> _State:
         ratio = divide(1, thin.dot(old.shadow, image))
@@ -71,6 +70,6 @@ def bicgstab(
         return new._replace(steps=old.steps + 1, size=thin.dot(new.residual, new.residual))
 
     first, zero = thin.dot(rhs, rhs), jnp.zeros_like(rhs)
-    start = _State(jnp.int32(0), zero, rhs, first, zero, first, first > 0, rhs, rhs, zero, first)
+    start = _State(jnp.int32(0), zero, rhs, first, zero, first, rhs, rhs, zero, first)
     end = jax.lax.while_loop(lambda s: (s.steps < max_steps) & (s.size > jnp.square(tolerance) * first), step, start)
-    return Result(end.solution, sqrt(divide(end.size, first)), end.series, end.contracts)
+    return Result(end.solution, sqrt(divide(end.size, first)), end.series)

@@ -14,7 +14,7 @@ import jaxcomp as jc
 from tests import measured, training
 from tests.featured import featured
 from tests.misfit import KINDS, RANK, SHAPE, misfit
-from tests.problems import SOLVERS
+from tests.problems import SOLVERS, slow_unless_central
 
 SMALL = 16, 14
 STEP = 1e-6
@@ -26,14 +26,15 @@ def probe(seed, shape):
 
 def trials():
     for solver in SOLVERS:
-        name = type(solver).__name__
+        name, marks = type(solver).__name__, slow_unless_central(solver)
         if solver.is_least_squares:
-            yield pytest.param(solver, "implicit", id=f"{name}-implicit")
+            yield pytest.param(solver, "implicit", id=f"{name}-implicit", marks=marks)
         if solver.can_unroll:
             # Inner solves are differentiated as if they were exact.
             options = {"inner_tolerance": 1e-12} if hasattr(solver, "inner_tolerance") else {}
             options |= {"outliers": False} if hasattr(solver, "outliers") else {}  # four steps never get that far
-            yield pytest.param(dataclasses.replace(solver, max_steps=4, **options), "unrolled", id=f"{name}-unrolled")
+            short = dataclasses.replace(solver, max_steps=4, **options)
+            yield pytest.param(short, "unrolled", id=f"{name}-unrolled", marks=marks)
 
 
 @pytest.mark.parametrize(("solver", "derivative"), [*trials()])
@@ -133,7 +134,10 @@ def test_the_default_solver_with_features():
                 assert abs(np.vdot(gradients[which], direction) - slope) < 1e-2 * np.linalg.norm(gradients[which])
 
 
-@pytest.mark.parametrize("kind", measured.KINDS)
+@pytest.mark.parametrize(
+    "kind",
+    [pytest.param(kind, marks=[pytest.mark.slow] * (kind in ("overdispersed", "own"))) for kind in measured.KINDS],
+)
 def test_each_likelihood_with_weights(kind):
     problem = measured.measured(kind, shape=(45, 40), rank=2, seen=0.7)
     mask, cells, shift = ~np.isnan(problem.data), np.indices((45, 40)), 1e-3 * (kind == "censored")  # off the limits

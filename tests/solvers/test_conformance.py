@@ -9,9 +9,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcomp as jc
 from tests.planted import planted
-from tests.problems import RANK, SHAPE, SOLVERS, easy, error, observe, truth, with_holes
+from tests.problems import RANK, SHAPE, SOLVERS, easy, error, observe, slow_unless_central, truth, with_holes
 
-pytestmark = pytest.mark.parametrize("solver", SOLVERS, ids=lambda solver: type(solver).__name__)
+
+@pytest.fixture(params=SOLVERS, ids=lambda solver: type(solver).__name__)
+def solver(request):
+    return request.param
 
 
 def test_recovers_an_easy_problem_at_any_scale(solver):
@@ -58,6 +61,9 @@ def test_thin_lines_are_named_and_stay_finite(solver):
     assert np.mean(np.delete(np.delete(np.abs(found - truth(problem)), 4, 0), 9, 1)) < limit
 
 
+@pytest.mark.parametrize(
+    "solver", [pytest.param(x, id=type(x).__name__, marks=slow_unless_central(x)) for x in SOLVERS]
+)
 def test_float32_under_jit_and_vmap_with_traced_sparse_entries_runs_here_and_lowers_for_accelerators(solver):
     """One trace serves both."""
     shape, rank = (100, 160), 1
