@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 FOR_TESTS ?= --editable '.[test,docs]'
+# Its checkpointing needs fifty more packages, which the tests do not.
+FLAX ?= flax==0.12.6
 BIN := $(VENV)/bin
 BUILT_FROM := pyproject.toml setup.py $(wildcard jaxcomp/native/cpp/*)
 
@@ -38,4 +40,5 @@ $(VENV)/.installed: $(BUILT_FROM) | $(BIN)/pip
 
 $(VENV)/.installed-test: $(BUILT_FROM) | $(BIN)/pip
 	$(BIN)/pip install --quiet --no-compile $(FOR_TESTS)
+	$(BIN)/pip install --quiet --no-compile --no-deps $(FLAX)
 	touch $@ $(VENV)/.installed

@@ -73,7 +73,7 @@ def _at_fixed_point_jvp(primals: tuple, changes: tuple, *, update: Callable) -> 
     def operator(vector: Array) -> Array:
         return vector - packed((jax.tree.map(jnp.zeros_like, moving), linear(*unpacked(vector))))
 
-    split = sum(leaf.size for leaf in jax.tree.leaves(moving))
+    split = sum(map(jnp.size, jax.tree.leaves(moving)))
     solves = (functools.partial(_solve, max_steps, answer) for answer in (slice(split, None), slice(split)))
     return state, unpacked(jax.lax.custom_linear_solve(operator, packed((change, still)), *solves))[1]
 
