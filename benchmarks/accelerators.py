@@ -135,7 +135,7 @@ def measure(target, name, lines, entries, rank):
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), arguments)
     began = time.process_time()
     with mock.patch.object(jax, "default_backend", return_value=target):  # which the library asks while tracing
-        lowered = jax.jit(function).lower(*shapes)
+        lowered = jax.jit(lambda *arguments: function(*arguments)).lower(*shapes)
     compiled = lowered.compile(options)
     return {
         "seconds": time.process_time() - began,
