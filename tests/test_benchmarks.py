@@ -129,7 +129,7 @@ def tiny_world(monkeypatch, tmp_path):
         options = {name: option for name, option in options.items() if not name.endswith("_features")}
         return real_complete(data, rank and TINY_RANK, solver=solver and jc.ScaledASD(max_steps=200), **options)
 
-    def in_this_process(module, *arguments, **environment):
+    def in_this_process(module, *arguments, **_):
         return json.loads(printed_by(module, ["--worker", *arguments]))
 
     monkeypatch.setattr(jc, "complete", complete)
