@@ -68,7 +68,8 @@ def uneven_units(evidence: Evidence) -> Iterator[str]:
     if evidence.solution._likelihood is not None:
         return
     _, cols, values, fitted, levels = evidence.probed
-    values, errors = (x / float(evidence.solution.noise) for x in (values, values - fitted))  # type: ignore[arg-type]
+    noise = float(evidence.solution.noise)  # type: ignore[arg-type]
+    values, errors = values / noise, (values - fitted) / noise
     if not evidence.solution.converged:  # then the levels mean little, and what is left of the errors can go anywhere
         levels = np.full_like(levels, np.mean(errors**2))
     counts = np.bincount(cols)

@@ -135,8 +135,8 @@ class Solution(Extensible):
         if not is_traced(level) and level in (0, 1):
             raise ValueError(f"level is {level}, but it must lie strictly between 0 and 1, such as 0.9.")
         rows, cols = checks.query(rows, cols, self.matrix.shape)
-        level = jax.device_put(namespace(level).asarray(level, self.matrix.left.dtype))
-        low, high = prediction.interval(self.matrix, posterior, rows, cols, level)
+        placed = jax.device_put(namespace(level).asarray(level, self.matrix.left.dtype))
+        low, high = prediction.interval(self.matrix, posterior, rows, cols, placed)
         return self._checked("interval", low), high
 
     def outlier_probability(self, rows: ArrayLike, cols: ArrayLike, values: ArrayLike) -> Array:
