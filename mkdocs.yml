@@ -1,7 +1,7 @@
 site_name: jaxcomp
 strict: true
 hooks: [docs/hooks.py]
-exclude_docs: hooks.py
+exclude_docs: hooks.*
 validation: { omitted_files: warn, unrecognized_links: warn, anchors: warn }
 theme:
   name: material

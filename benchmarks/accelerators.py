@@ -140,7 +140,7 @@ def measure(target, name, lines, entries, rank):
     return {
         "seconds": time.process_time() - began,
         "temporaries": compiled.memory_analysis().temp_size_in_bytes,
-        "moved": compiled.cost_analysis()["bytes accessed"],
+        "moved": (compiled.cost_analysis() or {}).get("bytes accessed"),  # which JAX 0.9 does not give for a GPU
         "waits": waits_in_loops(lowered),
         "padded": padded_arrays(compiled.as_text()).most_common(1),
     }
@@ -167,7 +167,7 @@ def main():
     for name in arguments.programs:
         given = arguments.target, name, arguments.lines, arguments.entries, arguments.rank
         found = common.in_new_process("benchmarks.accelerators", *given, launcher=WITHOUT_NETWORK, **settings)
-        sizes = (f"{found[part] / 1e9:.2f} GB" for part in ("temporaries", "moved"))
+        sizes = (f"{found[part] / 1e9:.2f} GB" if found[part] else "" for part in ("temporaries", "moved"))
         waits = ", ".join(f"{count} {kind}" for kind, count in found["waits"].items())
         padded = "".join(f"{shape}: {size / 1e9:.2f} GB" for shape, size in found["padded"])
         table.row(name, *sizes, f"{found['seconds']:.0f} s", waits, padded)

@@ -61,9 +61,15 @@ def main():
     def with_libmf(penalty=None, **options):
         if penalty is not None:
             options |= {"lambda_p1": 0, "lambda_q1": 0, "lambda_p2": penalty, "lambda_q2": penalty}
-        model = mf.MF(quiet=True, nr_threads=common.CORES, **options)
-        model.fit(np.ascontiguousarray(train))  # it reads any other order as nonsense
-        return model.predict(np.ascontiguousarray(test[["UserId", "ItemId"]]))
+        fitter, mean = mf.MF(quiet=True, nr_threads=common.CORES, **options), train.Rating.mean()
+        fitter.fit(np.ascontiguousarray(train - [0, 0, mean]))  # it has no offsets, and reads only C's order
+        # The binding's `predict` disagrees with its factors. They are NaN in lines without entries, or end early.
+        model = fitter.model
+        users, films = (
+            np.ctypeslib.as_array(x, (lines, model.k)) for x, lines in ((model.P, model.m), (model.Q, model.n))
+        )
+        users, films = (np.pad(np.nan_to_num(x), ((0, max(shape)), (0, 0))) for x in (users, films))
+        return mean + np.sum(users[test.UserId] * films[test.ItemId], 1)
 
     def with_surprise():
         data = surprise.Dataset.load_from_df(train, surprise.Reader(rating_scale=(0.5, 5)))
