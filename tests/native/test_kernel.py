@@ -1,5 +1,6 @@
 """The C++ kernels against their definitions in JAX, under every transform, and under AddressSanitizer."""
 
+import ctypes
 import os
 import re
 import shutil
@@ -189,10 +190,11 @@ def test_a_library_for_another_ffi_version_leaves_pure_jax_and_a_working_backend
 
 
 def test_each_build_that_this_processor_can_run_matches_the_definitions():
-    used = library.load().file.name.split(".")[0][1:]
-    for name in [*library.BUILDS][: [*library.BUILDS].index(used)]:
-        result = python("-c", AGREES, library.FOLDER, JAXCOMP_NATIVE=name)
-        assert result.stdout.strip() == f"native ({library.BUILDS[name]})", result.stderr[-3000:]
+    widest = ctypes.CDLL(str(next(library.FOLDER.glob("_portable.*so")))).jaxcomp_widest_build()
+    for name, label in [*library.BUILDS.items()][: widest + 1]:
+        if label not in jc.kernel_path():
+            result = python("-c", AGREES, library.FOLDER, JAXCOMP_NATIVE=name)
+            assert result.stdout.strip() == f"native ({label})", result.stderr[-3000:]
 
 
 @pytest.mark.slow

@@ -211,15 +211,14 @@ def test_outliers_that_gather_in_some_lines_are_found():
 
 
 def test_an_exact_fit_that_spends_components_on_rows_of_noise_gives_a_warning():
-    """Other runs on such data never settle, and say so."""
-    messages = []
-    for seed in range(4):
-        problem = make(6, rank=3, seed=seed)
-        errors = (problem.rows < 2) * np.random.default_rng(0).normal(0, 5, len(problem.rows))
-        with pytest.warns((jc.UndeterminedWarning, jc.ConvergenceWarning)) as caught:
-            solve(problem._replace(values=problem.values + errors))
-        messages += [str(warning.message) for warning in caught]
-    assert any("rest on a few lines" in message for message in messages)
+    """Rounding decides whether a cold run finds that fit. If not, it never settles, and says so."""
+    problem, errors = make(6, rank=3), np.random.default_rng(0).normal(0, 5, (SHAPE[1], 2))
+    fit = jc.LowRank(np.hstack([problem.left, np.eye(SHAPE[0], 2)]), np.hstack([problem.right, errors]))
+    problem = problem._replace(values=np.asarray(fit.at(problem.rows, problem.cols)))
+    with pytest.warns((jc.UndeterminedWarning, jc.ConvergenceWarning)):
+        solve(problem)
+    with pytest.warns(jc.UndeterminedWarning, match="rest on a few lines"):
+        solve(problem, init=fit)
 
 
 def test_flags_that_are_mostly_zero_are_not_taken_for_outliers():
