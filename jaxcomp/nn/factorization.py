@@ -78,9 +78,8 @@ class Factorization(Extensible):
         if solution is not None:
             self._check_fit(solution)
             state = _after_fit(state, solution._posterior_or_sure)
-        return jax.tree.map(
-            lambda x: jnp.array(x, jnp.result_type(x)), state
-        )  # no two share memory, so it can be donated
+        # No two arrays share memory, so the state can be donated.
+        return jax.tree.map(lambda x: jnp.array(x, jnp.result_type(x)), state)
 
     def __call__(
         self,

@@ -5,7 +5,7 @@
 
 namespace jaxcomp {
 
-enum Update { kSet, kAdd, kSubtract };
+enum Update { kSet, kAdd };
 enum Part { kWhole, kUpper };  // kUpper may leave anything below the diagonal
 
 template <class T, int Lanes>
@@ -56,13 +56,12 @@ struct Product {
         UNROLLED for (int p = 0; p < Packs; ++p) sums[i][p] += weights[i][at] * terms[p];
       }
     }
-    const T sign = update == kSubtract ? -1 : 1;
     const bool keeps = update != kSet;
     const Matrix<T> corner = out.from(first, col);
     UNROLLED for (int i = 0; i < Rows; ++i) {
       if (first + i >= end) break;
       if (keeps) {
-        UNROLLED for (int p = 0; p < Packs; ++p) sums[i][p] = R::load(corner[i] + place(p)) + sign * sums[i][p];
+        UNROLLED for (int p = 0; p < Packs; ++p) sums[i][p] = R::load(corner[i] + place(p)) + sums[i][p];
       }
       UNROLLED for (int p = 0; p < Packs; ++p) R::store(corner[i] + place(p), sums[i][p]);
     }
