@@ -10,15 +10,15 @@ namespace jaxcomp {
 template <class T>
 void invert_blocks(const Task& task, Index rank) {
   const Index size = rank * rank, lines = task.size<T>(0) / size;
-  const Matrix<T> blocks(task.input<T>(0, lines * size), size), result(task.output<T>(0, lines * size), size);
 
   const Squares<T> squares(rank);
   const auto [begin, end] = task.share(lines);
   for (Index first = begin; first < end; first += kLanes<T>) {
-    const Range own{first, std::min<Index>(first + kLanes<T>, end)};
-    squares.read(Rows<T>(blocks, own), rank);
+    std::uint32_t own[kLanes<T>];
+    for (int lane = 0; lane < kLanes<T>; ++lane) own[lane] = std::min(first + lane, end - 1);
+    squares.read(own, task.input<T>(0, lines * size));
     squares.invert();
-    squares.write(Rows<T>(result, own));
+    squares.write(own, task.output<T>(0, lines * size));
   }
 }
 
@@ -47,10 +47,17 @@ void times_square(const Task& task, const S space) {
   const Matrix<T> thin(task.input<T>(0, count * rank), rank), numbers(task.input<T>(1, rank * rank), rank);
   const Matrix<T> result(task.output<T>(0, count * rank), rank);
 
+  const auto [begin, end] = task.share(count);
+  bool is_identity = true;
+  for (Index k = 0; k < rank * rank; ++k) is_identity &= numbers.data[k] == (k % (rank + 1) == 0);
+  if (is_identity) {
+    if (result.data != thin.data) std::copy(thin[begin], thin[end], result[begin]);
+    return;
+  }
+
   constexpr Index kRows = S::kIsWide ? 24 : 48;  // whole tiles of a product, whatever their size
   const Scratch<T> square(rank, rank), rows(kRows, rank);
   for (Index a = 0; a < rank; ++a) space.copy(square[a], numbers[a]);
-  const auto [begin, end] = task.share(count);
   for (Index first = begin; first < end; first += kRows) {
     const Index size = std::min(kRows, end - first);
     for (Index k = 0; k < size; ++k) space.prefetch(thin[first + kRows + k]), space.copy(rows[k], thin[first + k]);

@@ -1,4 +1,4 @@
-// One entry, or one line, in each lane of a register. Scalar formulas then hold as they stand, at any rank and width.
+// One line in each lane of a register. Scalar formulas then hold as they stand, at any rank and width.
 #pragma once
 
 #include <utility>
@@ -8,15 +8,26 @@
 namespace jaxcomp {
 
 template <class T>
-using Wide = Register<T, kLanes<T>>;
-template <class T>
-using Pack = typename Wide<T>::Pack;
+using Pack = typename Register<T, kLanes<T>>::Pack;
 
-// Scratch memory is aligned, so it can be seen as registers.
+constexpr Index kSpare = 3;  // rows past the last that a block of a product may read and write
+
+// Working memory with a matrix in each lane.
 template <class T>
-INLINE Pack<T>* packs(T* numbers) {
-  return reinterpret_cast<Pack<T>*>(numbers);
-}
+struct Packed : Matrix<Pack<T>> {
+  Packed(Index rows, Index cols) : Matrix<Pack<T>>(nullptr, 0), memory(0, cols * kLanes<T>) { reserve(rows); }
+
+  // What it held may be lost.
+  void reserve(Index rows) {
+    memory.reserve(rows + kSpare);
+    this->data = reinterpret_cast<Pack<T>*>(memory.data), this->stride = memory.stride / kLanes<T>;
+  }
+  // With the lanes of each row side by side.
+  Matrix<T> numbers() const { return memory; }
+
+ private:
+  Scratch<T> memory;
+};
 
 template <class P, class T>
 INLINE P at_least(P x, T floor) {
@@ -32,75 +43,98 @@ INLINE Pack<T> by_lane(Of of) {
   return by_lane<T>(of, std::make_integer_sequence<int, kLanes<T>>());
 }
 
-// A row of memory for each lane. Lanes may share a row if they agree on what to write to it.
-//
-// Rows move in pieces of 16 bytes, since every processor shuffles cheaply within those.
+// Keeps the compiler from working out a pointer for each lane, which would take more registers than there are.
 template <class T>
+INLINE T* opaque(T* pointer) {
+  asm("" : "+r"(pointer));
+  return pointer;
+}
+
+struct AllLanes {
+  constexpr bool operator()(int) const { return true; }
+};
+
+// For each lane a row, in any array whose rows are `stride` apart. Only the lanes that are `Active` write, and they may
+// share a row if they agree on what to write to it.
+//
+// Rows move in pieces of 16 bytes, since every processor shuffles cheaply within those. The last piece overlaps the one
+// before, so that it never passes the row's end.
+template <class T, class Active = AllLanes>
 class Rows {
  public:
-  INLINE Rows(Matrix<T> matrix, const Index* numbers) {
-    UNROLLED for (int lane = 0; lane < kLanes<T>; ++lane) rows[lane] = matrix[numbers[lane]];
-  }
-  // Spare lanes repeat the last row.
-  INLINE Rows(Matrix<T> matrix, Range range) {
-    UNROLLED for (int lane = 0; lane < kLanes<T>; ++lane) rows[lane] = matrix[std::min(range.begin + lane, range.end - 1)];
+  INLINE Rows(const std::uint32_t* numbers, Index stride, Active is_active = {}) : is_active(is_active) {
+    UNROLLED for (int lane = 0; lane < kLanes<T>; ++lane) offsets[lane] = numbers[lane] * stride;
   }
 
-  INLINE Pack<T> operator[](Index at) const {
-    return by_lane<T>([&](int lane) INLINED { return rows[lane][at]; });
+  // The rows' first numbers.
+  INLINE Pack<T> get(const T* array) const {
+    return by_lane<T>([&](int lane) INLINED { return array[offsets[lane]]; });
   }
-  INLINE void set(Index at, Pack<T> x) const {
-    UNROLLED for (int lane = 0; lane < kLanes<T>; ++lane) rows[lane][at] = x[lane];
-  }
-
-  // Calls visit(place, the rows' numbers there) for each place in the range.
-  template <class Visit>
-  INLINE void read(Range range, Visit visit) const {
-    Index at = range.begin;
-    for (Pack<T> x[kPiece]; at + kPiece <= range.end; at += kPiece) {
-      load(at, x), transpose(x);
-      UNROLLED for (int k = 0; k < kPiece; ++k) visit(at + k, x[k]);
+  INLINE void set(T* array, Pack<T> x) const {
+    UNROLLED for (int lane = 0; lane < kLanes<T>; ++lane) {
+      if (is_active(lane)) array[offsets[lane]] = x[lane];
     }
-    for (; at < range.end; ++at) visit(at, (*this)[at]);
   }
 
-  // Sets each place to of(place).
-  template <class Of>
-  INLINE void write(Index length, Of of) const {
-    Index at = 0;
-    for (Pack<T> x[kPiece]; at + kPiece <= length; at += kPiece) {
+  INLINE void read(const T* array, Index length, Pack<T>* to) const {
+    if (length < kPiece) {
+      for (Index at = 0; at < length; ++at) to[at] = get(array + at);
+      return;
+    }
+    for (Index next = 0; next < length; next += kPiece) {
+      const Index at = std::min(next, length - kPiece);
+      Pack<T> x[kPiece];
+      load(opaque(array + at), x), transpose(x);
+      Pack<T>* const place = opaque(to + at);
+      UNROLLED for (int k = 0; k < kPiece; ++k) place[k] = x[k];
+    }
+  }
+
+  // Sets each place to of(place), plus a `share` of that place in the `old` array, if any. That may be this array.
+  template <class Of, class Old = std::nullptr_t>
+  INLINE void write(T* array, Index length, Of of, Old old = nullptr, T share = 0) const {
+    constexpr bool kBlends = std::is_pointer_v<Old>;
+    if (length < kPiece) {
+      for (Index at = 0; at < length; ++at) {
+        Pack<T> x = of(at);
+        if constexpr (kBlends) x += share * get(old + at);
+        set(array + at, x);
+      }
+      return;
+    }
+    const auto piece = [&](Index at, Pack<T> (&x)[kPiece]) INLINED {
       UNROLLED for (int k = 0; k < kPiece; ++k) x[k] = of(at + k);
-      transpose(x), store(at, x);
-    }
-    for (; at < length; ++at) set(at, of(at));
+      transpose(x);
+      if constexpr (kBlends) {
+        Pack<T> kept[kPiece];
+        load(opaque(old + at), kept);
+        UNROLLED for (int k = 0; k < kPiece; ++k) x[k] += share * kept[k];
+      }
+    };
+    Pack<T> x[kPiece], last[kPiece];
+    piece(length - kPiece, last);
+    for (Index at = 0; at < length - kPiece; at += kPiece) piece(at, x), store(opaque(array + at), x);
+    store(opaque(array + length - kPiece), last);
   }
-
-  // The same, but keeps a `share` of the `old` rows, which may be these.
-  template <class Of>
-  INLINE void blend(Index length, Of of, T share, const Rows& old) const {
-    Index at = 0;
-    for (Pack<T> x[kPiece], kept[kPiece]; at + kPiece <= length; at += kPiece) {
-      UNROLLED for (int k = 0; k < kPiece; ++k) x[k] = of(at + k);
-      transpose(x), old.load(at, kept);
-      UNROLLED for (int k = 0; k < kPiece; ++k) x[k] += share * (kept[k] - x[k]);
-      store(at, x);
-    }
-    for (; at < length; ++at) set(at, of(at) + share * (old[at] - of(at)));
+  INLINE void write(T* array, Index length, Pack<T>* from) const {
+    write(array, length, [from](Index at) INLINED { return from[at]; });
   }
 
  private:
   static constexpr int kPiece = 16 / sizeof(T);
   using Piece = Register<T, kPiece>;
 
-  T* rows[kLanes<T>];
+  const Active is_active;
+  Index offsets[kLanes<T>];
 
   // A piece of every kPiece-th row, side by side.
   template <int Count>
-  INLINE typename Register<T, Count>::Pack joined(int lane, Index at) const {
+  INLINE typename Register<T, Count>::Pack joined(const T* array, int lane) const {
     if constexpr (Count == kPiece) {
-      return Piece::load(rows[lane] + at);
+      return Piece::load(array + offsets[lane]);
     } else {
-      return join<Count>(joined<Count / 2>(lane, at), joined<Count / 2>(lane + Count / 2, at), std::make_index_sequence<Count>());
+      const auto low = joined<Count / 2>(array, lane), high = joined<Count / 2>(array, lane + Count / 2);
+      return join<Count>(low, high, std::make_index_sequence<Count>());
     }
   }
   template <int Count, class Half, size_t... Lane>
@@ -111,14 +145,14 @@ class Rows {
     return typename Register<T, Count>::Pack{(Lane < Count / 2 ? low : high)[Lane % (Count / 2)]...};
 #endif
   }
-  INLINE void load(Index at, Pack<T> (&x)[kPiece]) const {
-    UNROLLED for (int k = 0; k < kPiece; ++k) x[k] = joined<kLanes<T>>(k, at);
+  INLINE void load(const T* array, Pack<T> (&x)[kPiece]) const {
+    UNROLLED for (int k = 0; k < kPiece; ++k) x[k] = joined<kLanes<T>>(array, k);
   }
-  INLINE void store(Index at, const Pack<T> (&x)[kPiece]) const {
+  INLINE void store(T* array, const Pack<T> (&x)[kPiece]) const {
     UNROLLED for (int lane = 0; lane < kLanes<T>; ++lane) {
       typename Piece::Pack pieces[kLanes<T> / kPiece];
       std::memcpy(pieces, x + lane % kPiece, sizeof pieces);
-      Piece::store(rows[lane] + at, pieces[lane / kPiece]);
+      if (is_active(lane)) Piece::store(array + offsets[lane], pieces[lane / kPiece]);
     }
   }
 
@@ -138,18 +172,58 @@ class Rows {
   }
 };
 
-// Lane by lane, the inner products of `Count` rows of `left` with four of `right`, over a range of registers.
-template <int Count, class T>
-struct Dots {
-  Pack<T> sums[Count][4];
+// In each lane, out is or gains left × right, of `rows` × `cols`. `out` and `right` have contiguous rows, and `out` and
+// `left` spare ones. Weights multiply the columns of `left`, and lie as far apart as those.
+template <class P>
+struct LaneProduct {
+  const Matrix<P> out, left, right;
+  const Index rows, cols, depth;
+  const Update update = kSet;
 
-  INLINE Dots(Matrix<T> left, Matrix<T> right, Range range) {
-    UNROLLED for (int k = 0; k < 4 * Count; ++k) sums[k / 4][k % 4] = Pack<T>{};
-    for (Index at = range.begin; at < range.end; ++at) {
-      UNROLLED for (int k = 0; k < 4 * Count; ++k) sums[k / 4][k % 4] += packs(left[k / 4])[at] * packs(right[k % 4])[at];
+  NOINLINE void run() const { in_blocks<false>(nullptr); }
+  // May leave anything above the diagonal.
+  NOINLINE void run_lower(const P* weights) const { in_blocks<true>(weights); }
+
+ private:
+  template <bool IsLower>
+  INLINE void in_blocks(const P* weights) const {
+    for (Index col = 0; col < cols;) {
+      const Index rest = cols - col, first = IsLower ? col : 0;
+      if (rest == 1) return block<1, IsLower>(first, col, weights);
+      if (rest == 2) return block<2, IsLower>(first, col, weights);
+      const bool is_narrow = rest == 3 || rest == 5 || rest == 6 || rest == 9;
+      is_narrow ? block<3, IsLower>(first, col, weights) : block<4, IsLower>(first, col, weights);
+      col += 4 - is_narrow;
+    }
+  }
+
+  // Three rows at a time, which with four columns fills the sixteen registers of AVX2.
+  template <int Cols, bool IsWeighted>
+  INLINE void block(Index row, Index col, const P* weights) const {
+    const Index step = left.step, apart = left.stride, stride = right.stride;
+    for (; row < rows; row += 3) {
+      P sums[3][Cols] = {};
+      const P *of_left = left[row], *of_right = right.data + col;
+      const P* weight = weights;
+      for (const P* const end = of_left + depth * step; of_left != end; of_left += step, of_right += stride) {
+        P factors[3];
+        UNROLLED for (int i = 0; i < 3; ++i) {
+          factors[i] = IsWeighted ? of_left[i] * *weight : of_left[i * apart];
+        }
+        if (IsWeighted) weight += step;
+        UNROLLED for (int j = 0; j < Cols; ++j) {
+          UNROLLED for (int i = 0; i < 3; ++i) sums[i][j] += factors[i] * of_right[j];
+        }
+      }
+      UNROLLED for (int i = 0; i < 3; ++i) {
+        P* const to = opaque(out[row + i] + col);
+        if (update == kAdd) {
+          UNROLLED for (int j = 0; j < Cols; ++j) sums[i][j] += to[j];
+        }
+        UNROLLED for (int j = 0; j < Cols; ++j) to[j] = sums[i][j];
+      }
     }
   }
 };
-constexpr Index kSpare = 3;  // rows and columns that `Dots` may read, and `add_inners` write, past the last
 
 }  // namespace jaxcomp

@@ -5,7 +5,6 @@
 
 namespace jaxcomp {
 
-enum Update { kSet, kAdd };
 enum Part { kWhole, kUpper };  // kUpper may leave anything below the diagonal
 
 template <class T, int Lanes>

@@ -62,6 +62,8 @@ struct Register {
   }
 };
 
+enum Update { kSet, kAdd };  // of the result of a product
+
 // Numbers that belong to someone else. Rows are `stride` apart, and columns `step`.
 template <class T>
 struct Matrix {

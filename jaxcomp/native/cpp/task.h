@@ -78,15 +78,20 @@ struct Side {
         mask(task.input<std::uint8_t>(0, slots)), line(task.input<std::int32_t>(1, chunks)),
         index(task.input<std::int32_t>(2, slots)) {
     if (slots == 0 || targets == 0) refuse("an array is empty");
+    if (std::max(slots, targets) > INT32_MAX) refuse("there are more slots than can be numbered");
   }
 
   // Traced indices cannot be checked beforehand, so each is clamped.
-  INLINE Index target(Index slot) const { return std::min<Index>(std::uint32_t(index[slot]), targets - 1); }
+  INLINE Index target(Index slot) const { return std::min<std::uint32_t>(index[slot], targets - 1); }
 
   // Calls visit(line, its slots) for the task's lines. No line is split, so no sum depends on the threads.
   template <class Visit>
   INLINE void for_each_line(const Task& task, Index lines, Visit visit) const {
-    const auto [first, last] = share(task, lines, line, chunks);
+    for_each_line(share(task, lines, line, chunks), visit);
+  }
+  template <class Visit>
+  INLINE void for_each_line(Range lines, Visit visit) const {
+    const auto [first, last] = lines;
     Index chunk = first == 0 ? 0 : std::lower_bound(line, line + chunks, first) - line;
     for (Index own = first; own < last; ++own) {
       const Index begin = chunk;
