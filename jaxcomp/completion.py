@@ -38,6 +38,7 @@ from jaxcomp.solvers.message_passing import MessagePassing
 from jaxcomp.support import checks
 from jaxcomp.support.devices import in_mesh_of, members_apart, per_device
 from jaxcomp.support.precision import full_precision
+from jaxcomp.support.threads import one_blas_thread
 from jaxcomp.support.tracing import is_traced
 
 
@@ -142,8 +143,12 @@ def complete_quietly(
         pattern = Pattern.of(observed)
         solution, findings = _with_learned_rank(attempts, weighted, pattern, given, progress)
     elif is_tracing() or is_traced(attempts, weighted):
+        ended = None
+        if derivative == "implicit" and not (is_tracing() or is_traced(known := frozen((attempts, weighted)))):
+            # Under `grad` alone the values are known, so the run itself needs no tracing.
+            ended = eager.run_to_differentiate(*known, progress)
         with in_mesh_of(weighted):
-            solution = _solve_traced(attempts, problem, weighted, derivative)
+            solution = _solve_traced(attempts, problem, weighted, derivative, ended)
     else:
         solution = eager.solve(attempts, weighted, progress)
     names = labels_of(row_features, observed.shape[0]) if given[0] else None
@@ -152,7 +157,8 @@ def complete_quietly(
         return solution, []
 
     evidence = Evidence(observed, pattern or Pattern.of(observed, slots), solution, rank, spans_of(weighted.features))
-    findings += doubts(evidence, type(solver).__name__)
+    with one_blas_thread():
+        findings += doubts(evidence, type(solver).__name__)
     if any(isinstance(warning, UndeterminedWarning) for warning in findings):
         solution = with_slack(evidence)
     return solution, findings
@@ -200,13 +206,19 @@ def _weighted(observed: Observations, weights: Array | None) -> tuple[Problem, O
 @per_device
 @eqx.filter_jit
 @full_precision
-def _solve_traced(attempts: Attempts, problem: Problem, weighted: Observations, derivative: Derivative) -> Solution:
+def _solve_traced(
+    attempts: Attempts,
+    problem: Problem,
+    weighted: Observations,
+    derivative: Derivative,
+    ended: tuple[driver.Run, bool] | None,
+) -> Solution:
     weighted, scale = driver.normalize(weighted)
     attempts, solver = attempts.for_unit_values(scale), attempts.solver
     if derivative == "unrolled":
         run = driver.outcome(solver, weighted, traced.unroll(attempts, weighted))
     else:
         problem = problem._replace(observed=problem.observed / scale)
-        run = members_apart(lambda inputs: traced.run(*inputs), frozen((attempts, weighted)))
-        run = implicit_outcome(solver, problem, weighted, run)
+        run, is_fit = ended or (members_apart(lambda inputs: traced.run(*inputs), frozen((attempts, weighted))), None)
+        run = implicit_outcome(solver, problem, weighted, run, is_fit)
     return driver.conclude(run, scale, solver.max_steps)

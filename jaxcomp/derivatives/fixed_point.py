@@ -61,7 +61,7 @@ def _at_fixed_point_jvp(primals: tuple, changes: tuple, *, update: Callable) -> 
         return eqx.filter(update(eqx.combine(moving, inputs), eqx.combine(numbers, state)), eqx.is_inexact_array)
 
     linear, unravel = jax.linearize(updated, moving, numbers)[1], ravel_pytree((moving, numbers))[1]
-    units = _units(moving, 1.0), jax.tree.map(lambda factor, part: _units(part, factor), sensitivity, numbers)
+    units = _units((moving, numbers), (1.0, sensitivity))
 
     def packed(pair: tuple) -> Array:
         return ravel_pytree(jax.tree.map(jnp.divide, pair, units))[0]
@@ -78,13 +78,14 @@ def _at_fixed_point_jvp(primals: tuple, changes: tuple, *, update: Callable) -> 
     return state, unpacked(jax.lax.custom_linear_solve(operator, packed((change, still)), *solves))[1]
 
 
-def _units(tree: Any, factor: ArrayLike) -> Any:
-    def unit(leaf: Array) -> Array:
-        square = thin.dot(*[jnp.asarray(leaf)] * 2)
-        is_usable = (square > 0) & jnp.isfinite(square)  # an input may be infinite, as an absent limit is
-        return jnp.asarray(factor * jnp.sqrt(jnp.where(is_usable, square, 1)), square.dtype)
-
-    return jax.tree.map(unit, frozen(tree))
+def _units(tree: Any, factors: Any) -> Any:
+    """Each leaf's norm times its factor."""
+    leaves, structure = jax.tree.flatten(jax.tree.map(jnp.asarray, frozen(tree)))
+    factors = jax.tree.leaves(jax.tree.map(lambda x, part: [x] * len(jax.tree.leaves(part)), factors, tree))
+    squares = jnp.stack([thin.dot(leaf, leaf) for leaf in leaves])
+    is_usable = (squares > 0) & jnp.isfinite(squares)  # an input may be infinite, as an absent limit is
+    units = jnp.array(factors, squares.dtype) * jnp.sqrt(jnp.where(is_usable, squares, 1))
+    return structure.unflatten([unit.astype(leaf.dtype) for unit, leaf in zip(units, leaves, strict=True)])
 
 
 def _solve(max_steps: Array, answer: slice, operator: Callable[[Array], Array], rhs: Array) -> Array:

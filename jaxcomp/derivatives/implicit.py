@@ -21,10 +21,15 @@ from jaxcomp.support.precision import full_precision
 
 
 @full_precision
-def implicit_outcome(solver: Solver, problem: Problem, weighted: Observations, run: Run) -> Run:
-    """The `driver.outcome` of a run that was computed from frozen inputs, and from `weighted`."""
+def implicit_outcome(
+    solver: Solver, problem: Problem, weighted: Observations, run: Run, ends_in_fit: bool | None = None
+) -> Run:
+    """The `driver.outcome` of a run that was computed from frozen inputs, and from `weighted`.
+
+    Where it is known whether a solver with beliefs `ends_in_fit`, only that one of its two derivatives is traced.
+    """
     (observed, weights), best, point = problem, run.best, None
-    if (limit := solver._limit(weighted, run.state, run.status)) is not None:
+    if not ends_in_fit and (limit := solver._limit(weighted, run.state, run.status)) is not None:
         point = at_fixed_point(*limit)
     inference = solver._infer(weighted, run.state, point)
     if inference is None:
@@ -32,7 +37,7 @@ def implicit_outcome(solver: Solver, problem: Problem, weighted: Observations, r
     else:
         believed = inference.posterior
         matrix = _following(best.matrix, LowRank(believed.u.mean, believed.v.mean))
-        if (is_fit := driver.is_fit(run, inference)) is not None:
+        if ends_in_fit is not False and (is_fit := driver.is_fit(run, inference)) is not None:
             trusted = Problem(Entries(inference.trusted, inference.trusted.rows.keep(observed.slots)), weights)
             matrix = _at_minimum(solver, trusted, matrix, driver.resolution(run), is_fit)
         best = best._replace(noise=_moving_with(sqrt(believed.noise_variance), best.noise))

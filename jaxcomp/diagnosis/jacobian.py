@@ -13,16 +13,15 @@ class Jacobian:
         """The lines in which an orthonormal `basis` is not zero move only within it."""
         self.lines, self.rank = len(u) + len(v), u.shape[1]
         self._basis = np.zeros((self.lines, 0)) if basis is None else basis
+        seen = scipy.sparse.csr_array((np.ones(len(rows)), (rows, cols)), shape=(len(u), len(v)))
+        of_u, of_v = ((factor[:, :, None] * factor[:, None]).reshape(len(factor), -1) for factor in (u, v))
+        self._grams = np.concatenate([seen @ of_v, seen.T @ of_u]).reshape(self.lines, self.rank, self.rank)
         # Each entry has one block for its row and one for its column.
-        nodes, values = np.stack([rows, cols + len(u)], 1), np.stack([v[cols], u[rows]], 1)
-        self._grams = np.zeros((self.lines, self.rank, self.rank))
-        for component in range(self.rank):
-            for side in range(2):
-                weights = values[:, side, component], (nodes[:, side], np.arange(len(rows)))
-                by_line = scipy.sparse.coo_array(weights, shape=(self.lines, len(rows)))
-                self._grams[:, component] += by_line @ values[:, side]
-        columns = (nodes[..., None] * self.rank + np.arange(self.rank)).ravel()
-        parts = values.ravel(), columns, np.arange(len(rows) + 1) * 2 * self.rank
+        index = np.int32 if max(2 * len(rows), self.lines) * self.rank < 2**31 else np.int64
+        nodes = np.stack([rows, cols + len(u)], 1).astype(index)
+        values = np.concatenate([v, u]).take(np.stack([cols, rows + len(v)], 1), 0)
+        columns = nodes.repeat(self.rank, 1) * self.rank + np.tile(np.arange(self.rank, dtype=index), 2)
+        parts = values.ravel(), columns.ravel(), np.arange(len(rows) + 1, dtype=index) * 2 * self.rank
         self.matrix = scipy.sparse.csr_array(parts, shape=(len(rows), self.lines * self.rank))
 
     def least_squares(

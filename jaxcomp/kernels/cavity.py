@@ -19,6 +19,7 @@ from jaxcomp.linalg import blocks
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.trees import add_scaled
 from jaxcomp.native.kernel import Kernel
+from jaxcomp.support import tpu
 
 
 class Cavity(NamedTuple):
@@ -59,14 +60,20 @@ def uniform_cavity(side: Side, mean: Float[Array, "lines r"], variance: Array) -
 
 
 def half_sweep(
-    layout: Layout, sites: Sites, crossing: Cavity, own: Cavity, prior: tuple[Array, Array], damping: ArrayLike
+    layout: Layout, sites: Sites, crossing: Cavity, own: Cavity | None, prior: tuple[Array, Array], damping: ArrayLike
 ) -> HalfSweep:
     """Bayesian linear regression of each row's sites on the columns' cavity means.
 
     `prior` is a mean, for all rows or for each, and a covariance. Components without variance stay at the mean. The
-    new cavities keep the share `damping` of the rows' `own` old ones. Derivatives hold both of these fixed.
+    new cavities keep the share `damping` of the rows' `own` old ones, if any. Derivatives hold both of these fixed.
     """
     side, values = layout.rows, sites.values
+    if own is None:
+        nothing = jnp.zeros_like(values)
+        own, damping = (
+            Cavity(tpu.long_axis_last(jnp.broadcast_to(nothing[..., None], (*values.shape, len(prior[1])))), nothing),
+            0,
+        )
     scalars = (jnp.asarray(x, values.dtype) for x in (sites.precision, jax.lax.stop_gradient(damping)))
     numbers = *crossing, *own, *prior, *scalars
     if isinstance(side, ShardedSide):

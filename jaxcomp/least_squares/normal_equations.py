@@ -12,6 +12,7 @@ from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import add_scaled, vdot
 from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.support.precision import full_precision
 
 # (A, B) for the tangent vector A Vᵀ + U Bᵀ. The core is counted twice, and in return the normal
@@ -31,7 +32,7 @@ def as_tangent(point: SVD, pair: Pair) -> Tangent:
 def guarded_grams(pattern: Entries, right: Array, ridge: ArrayLike) -> Float[Array, "rows rank rank"]:
     """Each row's block, with a trace of ridge added so that it can be inverted however few its entries."""
     grams = pattern.ones().row_grams(right)
-    typical = jnp.diag(thin.mean(grams))
+    typical = blocks.diagonal(thin.mean(grams))
     guard = jnp.where(typical > 0, epsilon(right) ** 0.75 * typical, 1)
     return blocks.add_diagonal(grams, ridge + guard)
 
@@ -89,7 +90,7 @@ def solve_damped(
     by_row, by_col = row_inverses(pattern, v, damping[0]), row_inverses(transposed, u, damping[1])
 
     def best_b(a: Array, rhs_b: Array | float) -> Array:
-        return blocks.apply(by_col, rhs_b - transposed.normal(v, u, jnp.zeros_like(v), a)[0])
+        return blocks.apply(by_col, rhs_b - transposed.sample(LowRank(v, a)) @ u)
 
     def reduced(a: Array) -> Array:
         return pattern.normal(u, v, a, best_b(a, 0))[0] + damping[0] * a
@@ -99,7 +100,7 @@ def solve_damped(
         a_alone, b_alone = blocks.apply(by_row, rhs_a), blocks.apply(by_col, rhs_b)
         a = cg.iterate(
             reduced,
-            rhs_a - pattern.normal(u, v, jnp.zeros_like(u), b_alone)[0],
+            rhs_a - pattern.sample(LowRank(u, b_alone)) @ v,
             lambda a: blocks.apply(by_row, a),
             jnp.maximum(tolerance, TIGHTEST * epsilon(u)),
             max_steps,

@@ -31,7 +31,7 @@ def _balance(is_kept: Array, *moments: Array) -> tuple[Array, Array, Array]:
     sizes = jnp.where(jnp.arange(len(sizes)) < jnp.sum(is_kept), jnp.maximum(sizes, epsilon(sizes) * sizes[0]), 0)
 
     def basis(root: Array, rotation: Array) -> Array:
-        is_fixed = jnp.diagonal(root) == 0
+        is_fixed = blocks.diagonal(root) == 0
         solved = solve_triangular(blocks.add_diagonal(root, is_fixed).T, rotation * jnp.sqrt(sizes)[None])
         return jnp.where(is_fixed[:, None], 0, solved)
 

@@ -3,6 +3,7 @@
 The loop applies the operator once in each step, so that a large one is compiled once.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, sqrt
+from jaxcomp.linalg.trees import Tree
 
 Vector = Float[Array, " size"]
 
@@ -22,54 +24,79 @@ class Result(NamedTuple):
     series: Vector  # Σ (I − A)ᵏ b from Richardson's steps, up to its smallest term
 
 
-class _State(NamedTuple):
-    steps: Array
-    solution: Vector
+class _Krylov(NamedTuple):
     residual: Vector
-    size: Array  # of the residual, squared
-    series: Vector
-    smallest: Array  # term of the series, squared
     shadow: Vector  # the residual from which BiCGStab began
     direction: Vector
     image: Vector  # of the direction
     ratio: Array  # α / ρ
 
 
+class _State(NamedTuple):
+    steps: Array
+    solution: Vector
+    argument: Vector  # of the operator. In Richardson's steps it is the residual.
+    size: Array  # of the residual, squared
+    smallest: Array  # term of the series, squared
+    is_series: Array  # the solution is the series so far. Otherwise that has been set aside.
+    series: Vector
+    krylov: _Krylov
+
+
 def bicgstab(
     operator: Callable[[Vector], Vector], rhs: Vector, tolerance: ArrayLike, terms: int, max_steps: ArrayLike
 ) -> Result:
-    """Solves `operator(x) = rhs`. The first `terms` steps are Richardson's."""
+    """Solves `operator(x) = rhs`. The first `terms` steps are Richardson's, and touch only two vectors."""
 
     def richardson(old: _State, image: Vector) -> _State:
-        solution, residual = old.solution + old.residual, old.residual - image
-        # The first two terms only carry the right-hand side into the system, and say nothing of its rate.
-        shrinks = (old.steps <= 2) | (old.size < old.smallest)
-        series, smallest = jnp.where(shrinks, solution, old.series), jnp.where(shrinks, old.size, old.smallest)
-        series += 0 * thin.dot(image)  # An operator that gives NaN must show, and not cut the series short.
-        return old._replace(
-            solution=solution, residual=residual, series=series, smallest=smallest, shadow=residual, direction=residual
-        )
+        residual = old.argument - image
+        return old._replace(solution=old.solution + old.argument, argument=residual, size=thin.dot(residual, residual))
 
     def biconjugate(old: _State, image: Vector) -> _State:
-        ratio = divide(1, thin.dot(old.shadow, image))
-        length = ratio * thin.dot(old.shadow, old.residual)
-        solution, residual = old.solution + length * old.direction, old.residual - length * image
-        return old._replace(solution=solution, residual=residual, image=image, ratio=ratio)
+        direction, first = old.argument, old.steps == terms
+        residual, shadow = (jnp.where(first, direction, vector) for vector in old.krylov[:2])
+        ratio = divide(1, thin.dot(shadow, image))
+        length = ratio * thin.dot(shadow, residual)
+        residual -= length * image
+        return old._replace(
+            solution=old.solution + length * direction,
+            argument=residual,
+            size=thin.dot(residual, residual),
+            krylov=_Krylov(old.krylov.residual, shadow, direction, image, ratio),
+        )
 
     def stabilise(old: _State, image: Vector) -> _State:
-        length = divide(thin.dot(image, old.residual), thin.dot(image, image))
-        solution, residual = old.solution + length * old.residual, old.residual - length * image
-        memory = divide(thin.dot(old.shadow, residual) * old.ratio, length)
-        direction = residual + memory * (old.direction - length * old.image)
-        return old._replace(solution=solution, residual=residual, direction=direction)
+        last, length = old.krylov, divide(thin.dot(image, old.argument), thin.dot(image, image))
+        residual = old.argument - length * image
+        memory = divide(thin.dot(last.shadow, residual) * last.ratio, length)
+        return old._replace(
+            solution=old.solution + length * old.argument,
+            argument=residual + memory * (last.direction - length * last.image),
+            size=thin.dot(residual, residual),
+            krylov=last._replace(residual=residual),
+        )
 
     def step(old: _State) -> _State:
+        # The first two terms only carry the right-hand side into the system, and say nothing of its rate.
+        shrinks = (old.steps < terms) & ((old.steps <= 2) | (old.size < old.smallest))
+        series = _in_place(old.is_series & ~shrinks, lambda _: old.solution, old.series)
+        old = old._replace(smallest=jnp.where(shrinks, old.size, old.smallest), is_series=shrinks, series=series)
         kind = jnp.where(old.steps < terms, 0, 1 + (old.steps - terms) % 2)
-        image = operator(jnp.where(kind == 1, old.direction, old.residual))
-        new = jax.lax.switch(kind, (richardson, biconjugate, stabilise), old, image)
-        return new._replace(steps=old.steps + 1, size=thin.dot(new.residual, new.residual))
+        new, image = old, operator(old.argument)
+        for number, update in enumerate((richardson, biconjugate, stabilise)):
+            new = _in_place(kind == number, functools.partial(update, image=image), new)
+        return new._replace(steps=old.steps + 1)
 
     first, zero = thin.dot(rhs, rhs), jnp.zeros_like(rhs)
-    start = _State(jnp.int32(0), zero, rhs, first, zero, first, rhs, rhs, zero, first)
+    start = _State(jnp.int32(0), zero, rhs, first, first, jnp.array(True), zero, _Krylov(zero, zero, zero, zero, first))
     end = jax.lax.while_loop(lambda s: (s.steps < max_steps) & (s.size > jnp.square(tolerance) * first), step, start)
-    return Result(end.solution, sqrt(divide(end.size, first)), end.series)
+    # An operator that gives NaN must show, and not cut the series short.
+    series = jnp.where(
+        jnp.isnan(end.size) & (end.steps <= terms), jnp.nan, jnp.where(end.is_series, end.solution, end.series)
+    )
+    return Result(end.solution, sqrt(divide(end.size, first)), series)
+
+
+def _in_place(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`update(state)` if `condition`, as a loop of at most one pass. Around a branch XLA would copy every vector."""
+    return jax.lax.while_loop(lambda x: x[0], lambda x: (jnp.array(False), update(x[1])), (condition, state))[1]

@@ -11,9 +11,14 @@ from jaxcomp.support import tpu
 from jaxcomp.support.precision import full_precision
 
 
-def add_diagonal(blocks: Float[Array, "... r r"], diagonal: ArrayLike) -> Float[Array, "... r r"]:
+def diagonal(square: Float[Array, "r r"]) -> Float[Array, " r"]:
+    """As a slice, which XLA fuses into its reader. `jnp.diagonal` is a gather."""
+    return jax.lax.slice(square.ravel(), (0,), (square.size,), (len(square) + 1,))
+
+
+def add_diagonal(blocks: Float[Array, "... r r"], added: ArrayLike) -> Float[Array, "... r r"]:
     """Adds a scalar, or a vector of length r, to each block's diagonal."""
-    matrix = jnp.eye(blocks.shape[-1], dtype=blocks.dtype) * jnp.reshape(diagonal, (1, -1))
+    matrix = jnp.eye(blocks.shape[-1], dtype=blocks.dtype) * jnp.reshape(added, (1, -1))
     return blocks + jnp.broadcast_to(matrix.astype(blocks.dtype), blocks.shape)
 
 
@@ -31,7 +36,7 @@ def _inflated(blocks: Array) -> Array:
 
 def root(covariance: Float[Array, "r r"]) -> Float[Array, "r r"]:
     """The Cholesky factor of a covariance in which some components may be fixed. Their rows are zero."""
-    is_fixed = jnp.diagonal(covariance) == 0
+    is_fixed = diagonal(covariance) == 0
     return jnp.where(is_fixed[:, None], 0, cholesky(add_diagonal(covariance, is_fixed)))
 
 
@@ -81,7 +86,7 @@ def product(left: Float[Array, "... m k"], right: Float[Array, "... k n"]) -> Fl
 
 def precision(covariance: Float[Array, "r r"]) -> Float[Array, "r r"]:
     """The inverse of a covariance, which is zero in the components that are fixed."""
-    is_fixed = jnp.diagonal(covariance) == 0
+    is_fixed = diagonal(covariance) == 0
     return jnp.where(is_fixed[None], 0, inverse(add_diagonal(covariance, is_fixed)))
 
 

@@ -4,6 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+# The least error, relative to the values, whose square float32 still holds beside theirs with a digit to spare.
+SINGLE_RESOLUTION = 1e-3
+
 
 def epsilon(like: Array) -> float:
     return float(jnp.finfo(like.dtype).eps)

@@ -168,7 +168,7 @@ def pseudo_inverse(matrix: Float[Array, "rank rank"], cutoff: float) -> Float[Ar
 def divide_by_gram(matrix: Float[Array, "rows rank"], factor: Float[Array, "cols rank"]) -> Float[Array, "rows rank"]:
     """`matrix (factorᵀ factor)⁻¹`, where columns of the factor that are zero stay out of it."""
     gram = factor.T @ factor
-    return matrix @ blocks.inverse(blocks.add_diagonal(gram, jnp.diag(gram) == 0))
+    return matrix @ blocks.inverse(blocks.add_diagonal(gram, blocks.diagonal(gram) == 0))
 
 
 def subspace_iteration(

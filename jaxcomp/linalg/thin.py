@@ -28,7 +28,7 @@ def mean(terms: Float[Array, "count *shape"]) -> Float[Array, "*shape"]:
 
 
 def times(thin: Float[Array, "... r"], square: Float[Array, "r r"]) -> Float[Array, "... r"]:
-    """`thin @ square`, in place if `thin` is not needed again."""
+    """`thin @ square`, in place if `thin` is not needed again. On a CPU the identity then costs nothing."""
     rank = len(square)
     work = thin.size * max(rank, 8)
     return Kernel("times_square", _times, (thin.shape,), rank, work, ((0, 0),), pullback=_pull_times)(thin, square)[0]

@@ -10,7 +10,7 @@ import numpy as np
 from equinox.internal import unvmap_any
 from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, DTypeLike
 
 from jaxcomp.linalg import thin
 from jaxcomp.support.tracing import is_traced
@@ -67,3 +67,8 @@ def frozen(tree: Tree) -> Tree:
 def is_tracing() -> bool:
     """Whether the caller is under `jit`, where even an operation on known arrays is traced."""
     return is_traced(_known_true.bind(np.True_))
+
+
+def in_dtype(dtype: DTypeLike, tree: Tree) -> Tree:
+    """The floating-point arrays are converted."""
+    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)

@@ -104,19 +104,18 @@ def infer(
     by_column = covariances @ learned.row_moment.reshape(-1, 1)
     uncertainty = side.sample(jnp.ones((side.lines, 1), data.guess.dtype), by_column)
     crossing = Cavity(layout.cols.in_slots(columns.mean), layout.transpose(jnp.where(is_held, 0, uncertainty)))
-    unused = Cavity(jnp.zeros((*data.guess.shape, rank), data.guess.dtype), jnp.zeros_like(data.guess))
     centres, spread = learned.row_prior
     centres = jnp.broadcast_to(centres if batch.prior_mean is None else batch.prior_mean, (side.lines, rank))
     fixed = likelihood._begin(data)._replace(noise=Noise(learned.noise_variance), parameters=learned.parameters)
 
     def rows_given(own: Learned) -> HalfSweep:
         sites = likelihood._sites(data, own)
-        plain, held = half_sweep(layout, sites, crossing, unused, (centres, spread), 0), is_held * sites.precision
+        plain, held = half_sweep(layout, sites, crossing, None, (centres, spread), 0), is_held * sites.precision
         onsager = side.times(held, covariances).reshape(-1, rank, rank)
         damped = blocks.inverse(blocks.inverse(plain.covariance) + onsager)
         mean = plain.mean - blocks.apply(damped, blocks.apply(onsager, plain.mean))
         # Under this prior a row has that mean, so its cavities follow.
-        rows = half_sweep(layout, sites, crossing, unused, (centres - blocks.apply(onsager, mean) @ spread, spread), 0)
+        rows = half_sweep(layout, sites, crossing, None, (centres - blocks.apply(onsager, mean) @ spread, spread), 0)
         rest = 1 - STILL_HELD * jnp.minimum(uncertainty * held / (1 + held * rows.variance), 1)
         return HalfSweep(
             mean, plain.covariance, rows.cavity, rows.error / rest, rows.variance + is_held * uncertainty / rest

@@ -63,7 +63,8 @@ class Attempts(NamedTuple):
         def try_again(best: Run, number: Any) -> Run:
             def improve(best: Run) -> Run:
                 run = attempt(number)
-                return select(number == 0, run, driver.better(best, run))
+                wins = (number == 0) | driver.is_better(run, best)
+                return (run if wins else best) if is_eager else select(wins, run, best)
 
             is_open = (best.status != int(Status.CONVERGED)) & (best.status != int(Status.INVALID_INPUT))
             if is_eager:

@@ -144,7 +144,7 @@ def advance(solver: Solver, observed: Observations, run: Run, until: ArrayLike) 
 @eqx.filter_jit
 @full_precision
 def outcome(solver: Solver, observed: Observations, run: Run, inference: Inference | None = None) -> Run:
-    """The run with its posterior and without its working memory: all that `better` and `conclude` need."""
+    """The run with its posterior and without its working memory: all that `is_better` and `conclude` need."""
     inference = inference or solver._infer(observed, run.state)
     run = run._replace(state=None, misfit=run.steps)
     if inference is None:
@@ -168,15 +168,15 @@ def is_fit(run: Run, inference: Inference) -> Bool[Array, ""] | None:
     return inference.is_exact | ((run.status == int(Status.CONVERGED)) & (not rests_on_features))
 
 
-def better(first: Run, second: Run) -> Run:
-    """Of two runs, the one with the lower cost. Costs that tie go to the one that converged."""
+def is_better(second: Run, first: Run) -> Bool[Array, ""]:
+    """Whether it has the lower cost. Costs that tie go to the run that converged."""
     tie = 1 + scalars.epsilon(first.history) ** 0.5
 
     def score(run: Run) -> Array:
         cost = run.best.cost * jnp.where(run.status == int(Status.SETTLED), 1, tie)
         return jnp.where(run.status == int(Status.CONVERGED), -jnp.inf, cost)
 
-    return select(score(second) < score(first), second, first)
+    return score(second) < score(first)
 
 
 @eqx.filter_jit

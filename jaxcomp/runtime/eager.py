@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+from collections.abc import Callable
 
 import numpy as np
 from jaxtyping import Array
@@ -32,11 +33,17 @@ def _enter(solver: Solver, observed: Observations, stage: int, run: Run) -> Run:
     return run._replace(state=full_precision(solver._enter)(observed, run.state, stage))
 
 
+def _is_fit(solver: Solver, observed: Observations, run: Run) -> Array | None:
+    inference = solver._infer(driver.normalize(observed)[0], run.state)
+    return inference and driver.is_fit(run, inference)
+
+
 unit_values = Compiled(driver.unit_values, runs_once=True)
 begin = Compiled(Stage.begin, runs_once=True)
 advance = Compiled(_advance, consumes_last=True)
 enter = Compiled(_enter, consumes_last=True)
 outcome = Compiled(driver.outcome, runs_once=True)
+is_fit = Compiled(_is_fit, runs_once=True)
 conclude = Compiled(driver.conclude, runs_once=True)
 
 
@@ -54,17 +61,34 @@ def solve_with_cost(
         attempts = attempts._replace(init=compaction.shrink_start(attempts.init))
         solution, cost = solve_with_cost(attempts, compaction.shrink(observed), show_progress, steps)
         return compaction.expand(solution, observed), cost
+    best, scale = _best(attempts, observed, show_progress, steps, outcome)
+    return conclude(best, scale, attempts.solver.max_steps), best.best.cost
+
+
+@full_precision
+def run_to_differentiate(attempts: Attempts, observed: Observations, show_progress: bool | None) -> tuple[Run, bool]:
+    """The run with its state, and whether it has ended in an exact fit."""
+    best, _ = _best(attempts, observed, show_progress, None, lambda solver, observed, ended: ended)
+    return best, bool(is_fit(attempts.solver, observed, best))
+
+
+def _best(
+    attempts: Attempts, observed: Observations, show_progress: bool | None, steps: int | None, summarise: Callable
+) -> tuple[Run, Array]:
+    """The best attempt, as `summarise` leaves each, and the scale that was divided out."""
     slots, scale = unit_values(observed)
     observed, solver = dataclasses.replace(observed, slots=slots, scale=scale), attempts.solver
     with Progress(type(solver).__name__, solver.max_steps, attempts.restarts + 1, show_progress) as progress:
-        best = attempts.for_unit_values(scale).best(
-            lambda stage: _finish(stage, observed, progress, steps), is_eager=True
-        )
-    return conclude(best, scale, solver.max_steps), best.best.cost
+
+        def finish(stage: Stage) -> Run:
+            ended = _finish(stage, observed, progress, steps)
+            return ended if stage.leads else summarise(solver, observed, ended)
+
+        return attempts.for_unit_values(scale).best(finish, is_eager=True), scale
 
 
 def _finish(stage: Stage, observed: Observations, progress: Progress, limit: int | None) -> Run:
-    solver = stage.solver._in_stages()
+    solver = stage.solver._in_stages(is_cold=stage.start is None)
     limit = min(solver.max_steps, limit or solver.max_steps)
     stage = dataclasses.replace(stage, solver=solver)
     run, steps = begin(stage, observed), 0
@@ -80,4 +104,4 @@ def _finish(stage: Stage, observed: Observations, progress: Progress, limit: int
         if is_timed:
             burst = max(SHORTEST_BURST, min(4 * burst, int(burst * BURST_SECONDS / (time.perf_counter() - began))))
         progress.update(int(stage.number or 0), steps, float(np.array(run.history)[steps - 1]))  # type: ignore[arg-type]
-    return run if stage.leads else outcome(solver, observed, run)
+    return run

@@ -1,14 +1,11 @@
 """Learns from a table of numbers with NaN for missing cells, and fills any rows from that."""
 
-import contextlib
-import functools
-import threading
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import threadpoolctl
 
+from jaxcomp.support.threads import one_blas_thread
 from jaxcomp.tables import fitting, limits, outliers, scales
 from jaxcomp.tables.bounds import Bounds
 from jaxcomp.tables.entries import Entries, Suspects
@@ -28,8 +25,6 @@ SAMPLE_CELLS = 250_000
 BLOCK_CELLS = 1 << 18
 TESTED_ROWS = 2000  # enough to tell whether a tenth of a column's holes contradict its limits
 NONE = Suspects()
-_LOCK = threading.Lock()
-_LIMITS: list[Any] = []
 
 
 class Filled(NamedTuple):
@@ -88,7 +83,7 @@ class Filler(NamedTuple):
         estimates, done = np.empty((1 if level is None else 3, wanted.sum())), 0
         (height, width), level = values.shape, level or DEFAULT_LEVEL
         step, marked, misfits = max(BLOCK_CELLS // max(width, 1), 1), np.zeros((2, width), int), np.zeros(height)
-        with _one_thread():
+        with one_blas_thread():
             for start in range(0, height, step):
                 block, own = values[start : start + step].copy(), wanted[start : start + step]
                 wrong, misfits[start : start + step] = self._judge(block, start, suspects)
@@ -108,7 +103,7 @@ class Filler(NamedTuple):
     def refit(self, values: np.ndarray, rank: int | None) -> "Filler":
         """Learns the ties between columns from scratch. The curves stay, and so do a narrow model's settings."""
         table = values[:, self.learned]
-        with _one_thread():
+        with one_blas_thread():
             if self.screen is None:
                 fits = [fitting.fit_wide(Entries.of(table), rank, fit.warp) for fit in self.fits]
             else:
@@ -146,11 +141,11 @@ def fit(values: np.ndarray, rank: int | None = None) -> tuple[Filler, Suspects]:
         values[found.rows, learned[found.cols]] = np.nan
         suspects = found._replace(rows=rows[found.rows], cols=learned[found.cols])
     elif len(learned):
-        with _one_thread():
+        with one_blas_thread():
             screen, sound, sketches = outliers.fit(values[:, learned])
             fits = scales.of_narrow(sound, rank, *sketches)
         values[:, learned] = sound
-    with _one_thread():
+    with one_blas_thread():
         return Filler.around(values, learned, fits, is_wide)._replace(screen=screen), suspects
 
 
@@ -171,26 +166,3 @@ def sample(values: np.ndarray, without: Findings | None = None) -> tuple[np.ndar
     rows, copy, is_in = np.flatnonzero(chosen), values[chosen], chosen[suspects.rows]
     copy[np.searchsorted(rows, suspects.rows[is_in]), suspects.cols[is_in]] = np.nan
     return copy, rows
-
-
-@contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    """On matrices this small, BLAS threads spend their time waiting for each other.
-
-    The limit is the whole process's, so the first caller sets it and the last one lifts it.
-    """
-    with _LOCK:
-        _LIMITS.append(_LIMITS[0] if _LIMITS else _blas().limit(limits=1, user_api="blas"))
-    try:
-        yield
-    finally:
-        with _LOCK:
-            limit = _LIMITS.pop()
-            if not _LIMITS:
-                limit.restore_original_limits()
-
-
-@functools.cache
-def _blas() -> threadpoolctl.ThreadpoolController:
-    """Finding the libraries takes longer than filling a row does."""
-    return threadpoolctl.ThreadpoolController()

@@ -20,6 +20,7 @@ inline ffi::Error handle(ffi::ThreadPool pool, ffi::RemainingArgs arguments, ffi
                          std::string_view kernel, Index rank, Index work, bool splits, Index batch_axes) {
   const bool is_double = (*results.get<ffi::AnyBuffer>(0))->element_type() == ffi::F64;
   Call call{kernel, rank, work, batch_axes, splits, is_double, {}, {}};
+  call.inputs.reserve(arguments.size()), call.outputs.reserve(results.size());
   for (size_t i = 0; i < arguments.size(); ++i) call.inputs.push_back(describe(*arguments.get<ffi::AnyBuffer>(i), batch_axes));
   for (size_t i = 0; i < results.size(); ++i) {
     const ffi::AnyBuffer buffer = **results.get<ffi::AnyBuffer>(i);

@@ -12,11 +12,11 @@ from jaxcomp.linalg.trees import when
 from jaxcomp.matrices.side_information import are_derived
 from jaxcomp.solvers.message_passing import rank
 from jaxcomp.solvers.message_passing.iteration import Beliefs, Model, iterate
-from jaxcomp.solvers.message_passing.rank import Components
+from jaxcomp.solvers.message_passing.rank import STEADY_ITERATIONS, Components
 
-# The noise is steady once its variance has moved by less than this share for this many iterations.
-STEADY_NOISE, STEADY_ITERATIONS = 0.02, 10
+STEADY_NOISE = 0.02  # An iteration is steady if it moves the noise variance by less than this share.
 BEFORE_LEVELS = 2  # such iterations. Until then, a line's errors tell how far it lags, and not how noisy it is.
+BEFORE_TAILS = 5  # Then the levels are known too, and errors that remain large are outliers.
 
 # Undamped messages oscillate on scarce data. Each time that they are found to circle, their step is cut by a third.
 DAMPING, MOST_CUTS = 0.3, 3
@@ -33,9 +33,9 @@ STUCK = 0.5  # an error that keeps this share from one review to the next is not
 
 # Change of the errors in one iteration, over their size, at which noisy data count as fitted.
 SETTLED_CHANGE = 1e-5
-# Real data converge ever more slowly in directions that no longer matter next to the noise.
-SLOW_CHANGE, SLOW_RATE = 1e-3, 0.97
-# Those directions do matter to a derivative, so where iterations are cheap they go on for this many multiply-adds.
+# Below this, what is still to come does not matter next to the noise, and on real data it comes ever more slowly.
+SLOW_CHANGE = 1e-3
+# It does matter to a derivative, so where iterations are cheap they go on for this many multiply-adds.
 SLOW_WORK, MOST_SLOW = 50_000_000, 200
 CHEAP = 40  # A problem that can afford as many is followed to its fixed point,
 CREEPING_RATE = 0.9  # with over-relaxed priors once each iteration leaves this share of a small change.
@@ -102,9 +102,8 @@ class Course(NamedTuple):
 
     @property
     def patience(self) -> int:
-        """The number of slow iterations that are worth their cost."""
         (rows, bound), cols = self.beliefs.u.mean.shape, len(self.beliefs.v.mean)
-        return min(SLOW_WORK // ((self.progress.errors.size + (rows + cols) * bound) * max(bound, 8) ** 2), MOST_SLOW)
+        return patience(self.progress.errors.size, rows + cols, bound)
 
     @property
     def controls(self) -> Controls:
@@ -124,7 +123,9 @@ class Course(NamedTuple):
             is_still = (change < SETTLED_CHANGE) | ((self.progress.slow > self.patience) & (change < SLOW_CHANGE))
         else:
             is_still = change < tolerance
-        has_settled = (is_still | self._is_only_rounding) & self.is_steady & ~self.components.has_faint
+        # Only a component that is not resolved can still turn out to be faint.
+        is_sure = (self.progress.steady >= BEFORE_TAILS) & (self.components.resolved() == self.components.alive)
+        has_settled = (is_still | self._is_only_rounding) & (self.is_steady | is_sure) & ~self.components.has_faint
         if tolerance is None and self.patience < CHEAP:
             has_settled |= self.progress.review.has_stalled & (self.progress.iterations >= LONG)
         return has_settled
@@ -139,6 +140,11 @@ class Course(NamedTuple):
         return self.progress.change * self.progress.error < 20 * epsilon(self.progress.error)
 
 
+def patience(slots: int, lines: int, rank: int) -> int:
+    """The number of slow iterations that are worth their cost."""
+    return min(SLOW_WORK // ((slots + lines * rank) * max(rank, 8) ** 2), MOST_SLOW)
+
+
 def advance(model: Model, course: Course, least_noise: ArrayLike = 0.0) -> tuple[Course, LeaveOneOut]:
     """One iteration, under the controls that its predecessors call for."""
     old, controls, is_cheap = course.progress, course.controls, course.patience >= CHEAP
@@ -148,7 +154,7 @@ def advance(model: Model, course: Course, least_noise: ArrayLike = 0.0) -> tuple
         period = 2 if are_derived(model.features) else 1
         due = [(old.iterations > 0) & ((old.iterations + side + 1) % period == 0) for side in range(2)]
         controls = controls._replace(regresses=(due[0], due[1]))
-    beliefs, left_out = iterate(model, course.beliefs, controls, course.components.bases)
+    beliefs, left_out = iterate(model, course.beliefs, controls, course.components.bases_if(course.components.is_due))
 
     moved = beliefs.learned.noise.variance / course.beliefs.learned.noise.variance - 1
     steady = jnp.where(jnp.abs(moved) < STEADY_NOISE, old.steady + 1, 0)
@@ -181,11 +187,11 @@ def advance(model: Model, course: Course, least_noise: ArrayLike = 0.0) -> tuple
         change=change,
         rate=rate,
         steady=steady,
-        slow=old.slow + ((change < SLOW_CHANGE) & (rate > SLOW_RATE)),
+        slow=old.slow + (change < SLOW_CHANGE),
         is_undamped=error < FAST_FALL * old.error,
         learns_levels=old.learns_levels | (steady >= BEFORE_LEVELS),
         over_relaxes=old.over_relaxes | is_creeping,
         review=when((old.iterations + 1) % REVIEW == 0, reviewed, review, is_cheap=True),
     )
-    components = rank.assess(model, beliefs, course.components, steady / STEADY_ITERATIONS)
+    components = rank.assess(model, beliefs, course.components, steady)
     return Course(beliefs, components, progress), left_out

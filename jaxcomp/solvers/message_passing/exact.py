@@ -2,16 +2,15 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcomp.geometry import Tangent, retract
 from jaxcomp.least_squares import tangent_step
-from jaxcomp.linalg.scalars import divide, epsilon
+from jaxcomp.linalg.scalars import SINGLE_RESOLUTION, divide, epsilon
 from jaxcomp.linalg.svd import SVD, keep_leading
-from jaxcomp.linalg.trees import Tree, select
+from jaxcomp.linalg.trees import in_dtype, select
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.results.status import EXACT_FIT
 
@@ -27,7 +26,7 @@ LOOSEST_REDUCTION = 3e-3  # that the inner solve is asked for, except in the las
 GOAL = 5  # epsilons, a tenth of the driver's default tolerance
 # Below this rank an iteration is about as cheap as a step of descent, and below this many multiply-adds it is over
 # before the fast path could be traced.
-LEAST_EASY_RANK, LEAST_EASY_WORK = 8, 10**6
+LEAST_EASY_RANK, LEAST_EASY_WORK = 20, 10**6
 
 
 class Fit(NamedTuple):
@@ -38,7 +37,7 @@ class Fit(NamedTuple):
     multiplier: Float[Array, ""]
     poor_steps: Int[Array, ""]
     stalled: Bool[Array, ""]
-    is_easy: Bool[Array, ""]  # known to be so well conditioned that float32 can find each step
+    is_single: Bool[Array, ""]  # float32 finds the next step, as it does until one is poor
 
     @property
     def is_exact(self) -> Bool[Array, ""]:
@@ -47,8 +46,8 @@ class Fit(NamedTuple):
 
 def begin(point: SVD, rank: Int[Array, ""]) -> Fit:
     residual, multiplier = (jnp.array(x, point.s.dtype) for x in (jnp.inf, FIRST_MULTIPLIER))
-    no = jnp.array(False)
-    return Fit(keep_leading(point, rank), rank, residual, residual, multiplier, jnp.int32(0), no, no)
+    no, yes = jnp.array(False), jnp.array(True)
+    return Fit(keep_leading(point, rank), rank, residual, residual, multiplier, jnp.int32(0), no, yes)
 
 
 def may_be_easy(observed: Entries, rank: int) -> bool:
@@ -59,12 +58,13 @@ def may_be_easy(observed: Entries, rank: int) -> bool:
     return has_room and rank >= LEAST_EASY_RANK and observed.slots.size * rank**2 >= LEAST_EASY_WORK
 
 
-def in_single(tree: Tree) -> Tree:
-    return jax.tree.map(lambda x: x.astype(jnp.float32) if eqx.is_inexact_array(x) else x, tree)
+def step(
+    observed: Entries, count: Array, fit: Fit, tolerance: ArrayLike | None, max_inner_steps: Array, tries_single: bool
+) -> Fit:
+    """Takes the Gauss-Newton step if it lowers the residual, and otherwise damps the next one more.
 
-
-def step(observed: Entries, count: Array, fit: Fit, tolerance: ArrayLike | None, max_inner_steps: Array) -> Fit:
-    """Takes the Gauss-Newton step if it lowers the residual, and otherwise damps the next one more."""
+    A step needs only a few digits, whatever the matrix's condition number. Only a nearly singular pattern takes more.
+    """
     misfit = observed.residual(fit.point)
     before = misfit.norm() / observed.norm()
     damping = jnp.maximum(fit.multiplier * before**DAMPING_POWER, epsilon(before) ** 0.85)
@@ -78,26 +78,26 @@ def step(observed: Entries, count: Array, fit: Fit, tolerance: ArrayLike | None,
 
     def solve_in_single(misfit: Entries, point: SVD, damping: Array, reduction: Array) -> Tangent:
         unit = jax.lax.stop_gradient(jnp.maximum(before, epsilon(before)))  # so that no square underflows
-        return jax.tree.map(lambda part: unit * part, solve(*in_single((misfit / unit, point, damping, reduction))))
+        found = solve(*in_dtype(jnp.float32, (misfit / unit, point, damping, reduction)))
+        return jax.tree.map(lambda part: unit * part, found)
 
     problem = misfit, fit.point, damping, reduction
-    if observed.dtype != jnp.float32 and may_be_easy(observed, len(fit.point.s)):
-        direction = jax.lax.cond(fit.is_easy, solve_in_single, solve, *problem)
-    else:
-        direction = solve(*problem)
+    direction = jax.lax.cond(fit.is_single, solve_in_single, solve, *problem) if tries_single else solve(*problem)
     candidate = keep_leading(retract(fit.point, direction), fit.rank)
     after = observed.residual(candidate).norm() / observed.norm()
 
     ratio = divide(after, before)
     accepted = after < before
-    residual = jnp.where(accepted, after, before)
+    residual, is_good = jnp.where(accepted, after, before), ratio < GOOD_REDUCTION
+    # Rounding may be why a step was poor, but not why the residual stays far above it.
+    is_fair = ~(tries_single & fit.is_single) | (before > SINGLE_RESOLUTION)
     return Fit(
         select(accepted, candidate, fit.point),
         fit.rank,
         residual,
         residual * observed.norm() / jnp.sqrt(count),
         fit.multiplier * jnp.where(accepted, 1 / 3, 100),
-        fit.poor_steps + ~(ratio < GOOD_REDUCTION),
-        jnp.abs(ratio - 1) < STALLED,
-        fit.is_easy,
+        fit.poor_steps + (~is_good & is_fair),
+        (jnp.abs(ratio - 1) < STALLED) & is_fair,
+        fit.is_single & is_good,
     )

@@ -34,13 +34,15 @@ def of(model: Model, course: Course, is_result: Bool[Array, ""], is_noiseless: B
     """Variances are held where they are rounding errors, and where the run is not at rest. That leaves a regularised
     least-squares problem, whose derivative is bounded.
     """
-    beliefs, is_at_rest = course.beliefs, course.is_at_rest
+    # Damping does not move a fixed point. That of the rows keeps it stable, and the columns' would double the state.
+    beliefs, is_at_rest = course.beliefs._replace(v=course.beliefs.v._replace(cavity=None)), course.is_at_rest
     steps = jnp.where(is_at_rest | is_noiseless, course.progress.iterations + SPARE_STEPS, SHORT)
     # A change of the values moves means by as much, and the ratios of variances by that over the noise.
     ratio = 1 / jnp.sqrt(beliefs.learned.noise.variance)
     side = Belief(1.0, ratio, Cavity(1.0, ratio), 1.0)  # type: ignore[arg-type]
     inputs = _Inputs(model, *frozen((course.controls, beliefs.u, is_noiseless | ~is_at_rest)))
-    return Limit(_update, inputs, beliefs, is_result * steps, Beliefs(side, side, ratio))  # type: ignore[arg-type]
+    sensitivity = Beliefs(side, side._replace(cavity=None), ratio)  # type: ignore[arg-type]
+    return Limit(_update, inputs, beliefs, is_result * steps, sensitivity)
 
 
 def _update(inputs: _Inputs, old: Beliefs) -> Beliefs:
@@ -61,7 +63,7 @@ def _update(inputs: _Inputs, old: Beliefs) -> Beliefs:
 
 def _bases_closest_to(anchor: Belief, means: Array) -> tuple[Square, Square]:
     """In which the rows' means are closest to the anchor's. Its own derivative cancels every change of basis."""
-    sizes = jnp.diagonal(anchor.second_moment)
+    sizes = blocks.diagonal(anchor.second_moment)
     unit = jnp.where(sizes == 0, 1, sizes) ** -0.5
     # The rows' covariance holds the basis of a component whose means have faded.
     ridge = blocks.add_diagonal(1e-3 * thin.total(anchor.covariance), sizes == 0)

@@ -15,7 +15,7 @@ from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.trees import frozen, when
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.solvers.message_passing import lost_lines
-from jaxcomp.solvers.message_passing.convergence import REVIEW, STEADY_ITERATIONS, STUCK, Course
+from jaxcomp.solvers.message_passing.convergence import BEFORE_TAILS, REVIEW, STEADY_ITERATIONS, STUCK, Course
 from jaxcomp.solvers.message_passing.iteration import Model
 
 # Outliers that lower the errors' shape by less than this add about a tenth to the noise variance, and do little harm.
@@ -60,7 +60,7 @@ def is_called_for(data: Data, old: Course, new: Course, left_out: LeaveOneOut, i
     """Whether the errors have heavy tails. Until they have stopped falling, those are of the lines that lag."""
     progress, levels = new.progress, old.beliefs.learned.noise.levels
     is_stuck = (progress.iterations % REVIEW == 0) & (progress.error > STUCK * old.progress.review.last_error)
-    looks = is_open & (is_stuck | (progress.steady % STEADY_ITERATIONS == STEADY_ITERATIONS // 2))
+    looks = is_open & (is_stuck | (progress.steady % STEADY_ITERATIONS == BEFORE_TAILS))
 
     def look(_: Array) -> Array:
         assert levels is not None
@@ -87,7 +87,7 @@ def watch(model: Model, course: Course, left_out: LeaveOneOut, old: Trial) -> tu
         is_lost &= jnp.where(jnp.arange(len(degrees)) < layout.shape[0], *can_stray)
     are_few = thin.dot(is_lost * degrees) < MOST_LOST * count
     has_lost = is_lost.any()
-    is_cold = (width > COLD * variance) | (course.progress.steady >= STEADY_ITERATIONS // 2)
+    is_cold = (width > COLD * variance) | (course.progress.steady >= BEFORE_TAILS)
     is_due = has_lost & is_cold & (old.searches < MOST_SEARCHES) & (course.progress.iterations % BETWEEN_SEARCHES == 0)
     fixed = frozen((model.data, beliefs, is_lost, rank, variance, old.searches))
     weight, searches = when(is_due, lambda _: lost_lines.search(*fixed), outliers.weight), old.searches + is_due

@@ -5,21 +5,27 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcomp.linalg import thin
+from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import Square, balance
 from jaxcomp.linalg.scalars import divide
+from jaxcomp.linalg.trees import select
 from jaxcomp.solvers.message_passing.iteration import Beliefs, Model
 
 # A component is faint if it has less than this share of the least energy that can be told from noise.
 FAINT = 0.3
 EMERGING_GROWTH = 1.1  # in one iteration. A spare component can creep up to a small fixed point.
+STEADY_ITERATIONS = 10  # of the noise, after which no more components emerge
 RESOLVED = 0.5  # certainty
+# A change of basis is a pass over all the messages. So it waits until the factors are this far from balanced, as a
+# ratio of variances: no further than costs a few bits.
+UNBALANCED = 4
 
 
 class Components(NamedTuple):
-    """In the balanced basis, in which the next iteration works. Those that were dropped are last, and zero."""
+    """In the balanced basis. Those that were dropped are last, and zero."""
 
-    bases: tuple[Square, Square]  # that lead there
+    bases: tuple[Square, Square]  # that lead there from those of the two factors
+    is_due: Bool[Array, ""]  # the next iteration takes them
     strengths: Float[Array, " rank"]  # the mean square that each adds to an entry of the estimate
     certainties: Float[Array, " rank"]  # that, over what it is expected to add to the true matrix
     is_emerging: Bool[Array, " rank"]
@@ -28,9 +34,13 @@ class Components(NamedTuple):
 
     @classmethod
     def first(cls, strengths: Float[Array, " rank"]) -> "Components":
-        rank, identity = len(strengths), jnp.eye(len(strengths), dtype=strengths.dtype)
-        nothing = jnp.zeros_like(strengths)
-        return cls((identity, identity), strengths, nothing, jnp.ones(rank, bool), jnp.int32(rank), jnp.array(False))
+        rank, nothing, no = len(strengths), jnp.zeros_like(strengths), jnp.array(False)
+        bases = (jnp.eye(rank, dtype=strengths.dtype),) * 2
+        return cls(bases, no, strengths, nothing, jnp.ones(rank, bool), jnp.int32(rank), no)
+
+    def bases_if(self, condition: Bool[Array, ""]) -> tuple[Square, Square]:
+        """Otherwise the identity."""
+        return select(condition, self.bases, (jnp.eye(len(self.strengths), dtype=self.strengths.dtype),) * 2)
 
     def resolved(self, certainty: ArrayLike = RESOLVED) -> Int[Array, ""]:
         """The number of leading components that the data have pinned down."""
@@ -38,20 +48,29 @@ class Components(NamedTuple):
         return jnp.min(jnp.where(self.certainties > certainty, len(places), places))
 
 
-def assess(model: Model, beliefs: Beliefs, old: Components, steadiness: Float[Array, ""]) -> Components:
+def assess(model: Model, beliefs: Beliefs, old: Components, steady: Int[Array, ""]) -> Components:
     """On ill-conditioned data weak components emerge one after another as the noise falls. So a faint one is dropped
-    only once the noise has held still, at a `steadiness` of 1.
+    only once the noise has been `steady` for some iterations.
     """
-    places = jnp.arange(len(old.strengths))
-    is_faint = _over_detectable(model, beliefs) < FAINT
-    is_living = (places < old.alive) & ~(is_faint & ~old.is_emerging & (steadiness >= 1))
+    places, pending = jnp.arange(len(old.strengths)), old.bases_if(~old.is_due)
+    is_faint = _over_detectable(model, beliefs, pending) < FAINT
+    is_living = (places < old.alive) & ~(is_faint & ~old.is_emerging & (steady >= STEADY_ITERATIONS))
     # The first always stays. A dead one that is expected to outweigh a living one gets longer.
-    is_kept = is_living | (places == 0) | ((places < jnp.max(places * is_living)) & (steadiness < 3))
-    *bases, sizes = balance(beliefs.u.second_moment, beliefs.v.second_moment, is_kept)
-    of_u, of_v = (basis * (side.moment_of_means @ basis) for side, basis in zip(beliefs[:2], bases, strict=True))
-    strengths, alive = of_u.sum(0) * of_v.sum(0), jnp.sum(is_kept, dtype=jnp.int32)
+    is_kept = is_living | (places == 0) | ((places < jnp.max(places * is_living)) & (steady < 3 * STEADY_ITERATIONS))
+
+    (u, v, _), (of_u, of_v) = beliefs, pending
+    moments = u.second_moment, v.second_moment
+    then_u, then_v, sizes = balance(of_u.T @ moments[0] @ of_u, of_v.T @ moments[1] @ of_v, is_kept)
+    of_u, of_v, alive = of_u @ then_u, of_v @ then_v, jnp.sum(is_kept, dtype=jnp.int32)
+    strengths = blocks.diagonal(of_u.T @ u.moment_of_means @ of_u) * blocks.diagonal(of_v.T @ v.moment_of_means @ of_v)
+    # Each factor's variances, times the other's precisions.
+    by_v, by_u = (
+        blocks.diagonal(moment)[:, None] * basis**2 for moment, basis in zip(moments, (of_v, of_u), strict=True)
+    )
+    imbalance = divide(jnp.stack([by_u, by_v]), sizes[None, None]).sum(2)
     return Components(
-        (bases[0], bases[1]),
+        (of_u, of_v),
+        (alive < old.alive) | jnp.any(imbalance > UNBALANCED) | (steady == 1),  # which puts the result in order
         strengths,
         divide(strengths, sizes**2),
         strengths > EMERGING_GROWTH * old.strengths,
@@ -66,16 +85,16 @@ def degrees_of_freedom(rows: ArrayLike, cols: ArrayLike, rank: ArrayLike) -> Arr
     return rank * (rows + cols - rank)
 
 
-def _over_detectable(model: Model, beliefs: Beliefs) -> Float[Array, " rank"]:
+def _over_detectable(model: Model, beliefs: Beliefs, bases: tuple[Square, Square]) -> Float[Array, " rank"]:
     """Each component's strength over the least that shows: the noise variance over a line's number of entries.
 
     That is the threshold of Baik, Ben Arous and Péché. Lines count by their entries: in ratings, a few long lines
     reveal what the typical line never could.
     """
     ratio, count = 1 / beliefs.learned.noise.variance, model.data.count
-    for side, belief, features in zip(model.data.layout.sides, beliefs[:2], model.features, strict=True):
-        entries = side.degrees.astype(count.dtype)
+    for side, belief, basis, features in zip(model.data.layout.sides, beliefs[:2], bases, model.features, strict=True):
+        entries, prior = side.degrees.astype(count.dtype), belief.prior.in_basis(basis)
         length = jnp.maximum(divide(thin.dot(entries, entries), count) - 1, count / len(entries))
-        energy = divide(thin.total(entries[:, None] * belief.mean**2), count) * jnp.sqrt(length)
-        ratio = ratio * jnp.maximum(energy, belief.prior.energy_of_features(features, divide(entries, count), count))
+        energy = divide(thin.total(entries[:, None] * thin.times(belief.mean, basis) ** 2), count) * jnp.sqrt(length)
+        ratio = ratio * jnp.maximum(energy, prior.energy_of_features(features, divide(entries, count), count))
     return ratio

@@ -13,8 +13,9 @@ from jaxcomp.likelihoods.base import Propagated
 from jaxcomp.likelihoods.contaminated import Contaminated
 from jaxcomp.likelihoods.gaussian import Gaussian, Heteroscedastic
 from jaxcomp.linalg import thin
+from jaxcomp.linalg.scalars import SINGLE_RESOLUTION
 from jaxcomp.linalg.svd import SVD
-from jaxcomp.linalg.trees import frozen, select, when
+from jaxcomp.linalg.trees import frozen, in_dtype, select, when
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
@@ -39,8 +40,8 @@ from jaxcomp.solvers.starts import leading_triplets
 from jaxcomp.support.tracing import is_traced
 
 MAX_INNER_STEPS = 300
-# A stage is the sum of these, and says which code a restart needs.
-RESTARTS, INCREMENTAL, ROBUST = 1, 2, 4
+# A stage is the sum of these, and says which code the run needs next: float64, and that of a restart.
+DOUBLE, RESTARTS, INCREMENTAL, ROBUST = 1, 2, 4, 8
 
 
 class State(NamedTuple):
@@ -52,6 +53,11 @@ class State(NamedTuple):
     fit: exact.Fit | None
     draws: LowRank
     first_row: Int[Array, ""]  # of an incremental start
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        """Of the iteration, which can be narrower than that of the data."""
+        return self.course.progress.error.dtype
 
 
 class MessagePassing(Solver):
@@ -95,7 +101,7 @@ class MessagePassing(Solver):
         return self._go_on(observed, state)
 
     def estimate(self, observed: Observations, state: State) -> Estimate:
-        (beliefs, _, progress), plan, fit = state.course, state.schedule, state.fit
+        (beliefs, _, progress), plan, fit = in_dtype(observed.dtype, state.course), state.schedule, state.fit
         cost = jnp.where(plan.doubts_outliers(state.trial, self._options(observed)), jnp.inf, progress.cost)
         data, likelihood, _ = self._model(observed, is_robust=False)
         shown = beliefs.matrix, cost, jnp.sqrt(beliefs.learned.noise.mean(likelihood._of_noise(data)))
@@ -119,8 +125,12 @@ class MessagePassing(Solver):
             tolerance=self.tolerance,
         )
 
-    def _model(self, observed: Observations, is_robust: bool) -> Model:
-        return Model.of(observed, Contaminated() if is_robust else Heteroscedastic())
+    def _model(self, observed: Observations, is_robust: bool, dtype: jnp.dtype | None = None) -> Model:
+        model = Model.of(observed, Contaminated() if is_robust else Heteroscedastic())
+        return model if dtype in (None, observed.dtype) else in_dtype(dtype, model)
+
+    def _first_dtype(self, observed: Observations, rank: int) -> jnp.dtype:
+        return observed.dtype
 
     def _init_attempt(
         self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None, attempt: Int[Array, ""]
@@ -132,10 +142,10 @@ class MessagePassing(Solver):
     def _begin(
         self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None, attempt: Array | None
     ) -> State:
-        options = self._options(observed)
-        model = self._model(observed, options.outliers is not False and not isinstance(self, _InStages))
+        options, dtype = self._options(observed), self._first_dtype(observed, rank)
+        model = self._model(observed, options.outliers is not False and not isinstance(self, _InStages), dtype)
         draws = random.draw(key, observed.shape, rank, observed.dtype)
-        course = random.begin(model, draws, start, model.likelihood._begin(model.data))
+        course = random.begin(model, in_dtype(dtype, draws), start, model.likelihood._begin(model.data))
         is_clustered = jnp.array(bool(options.clustered))
         if options.clustered is None:
             is_clustered = clustering.is_clustered(observed.layout)
@@ -147,7 +157,7 @@ class MessagePassing(Solver):
             # A run that ends during that fit would have no beliefs.
             if start is None and self.max_steps > schedule.POOR_STEPS and exact.may_be_easy(observed, rank):
                 fit = first_order.attempt(observed, draws, plan.is_in(Phase.ITERATE), fit)
-                phase = jnp.where(fit.is_easy, Phase.FIT.value, plan.phase)
+                phase = jnp.where(fit.rank > 0, Phase.FIT.value, plan.phase)
                 plan = plan._replace(phase=phase, fits=plan.fits._replace(rank=fit.rank, last_rank=fit.rank))
         trial = Trial.after(model.data, course) if isinstance(model.likelihood, Contaminated) else None
         return State(course, plan, trial, fit, draws, incremental.first_row(observed.layout, draws, attempt))
@@ -176,7 +186,8 @@ class MessagePassing(Solver):
         return state._replace(course=course, schedule=plan.restarted(), trial=trial)
 
     def _go_on(self, observed: Observations, state: State) -> State:
-        options, model = self._options(observed), self._model(observed, state.trial is not None)
+        options, model = self._options(observed), self._model(observed, state.trial is not None, state.dtype)
+        tries_single = _gains_from_single(observed, state.draws.left.shape[1])
         is_fitting = state.schedule.is_in(Phase.NEW_FIT, Phase.FIT)
 
         def iterate(old: tuple) -> tuple[Course, Schedule, Trial | None]:
@@ -186,7 +197,7 @@ class MessagePassing(Solver):
             (fit, plan), trusted = old, _trusted(observed, state)
 
             def begin(_: exact.Fit) -> exact.Fit:
-                mean = state.course.beliefs.matrix
+                mean = in_dtype(observed.dtype, state.course.beliefs.matrix)
                 if not schedule.may_search(model.data, options):
                     return exact.begin(mean.svd(), plan.fits.rank)
                 # The search needs directions for components that the iteration took for noise.
@@ -194,11 +205,10 @@ class MessagePassing(Solver):
                 return exact.begin(leading_triplets(filled, state.draws.right, 3), plan.fits.rank)
 
             fit = when(plan.is_in(Phase.NEW_FIT), begin, fit)
-            count = (
-                model.data.count if state.trial is None else thin.dot(state.course.beliefs.learned.parameters.inlier)
-            )
+            outliers = state.course.beliefs.learned.parameters
+            count = observed.count.astype(observed.dtype) if state.trial is None else thin.dot(outliers.inlier)
             # Under vmap, members that are not fitting must not hold up the inner loop.
-            fit = exact.step(trusted, count, fit, self.tolerance, is_fitting * MAX_INNER_STEPS)
+            fit = exact.step(trusted, count, fit, self.tolerance, is_fitting * MAX_INNER_STEPS, tries_single)
             return fit, schedule.after_fit(model.data, fit, plan)
 
         if state.fit is None:
@@ -210,15 +220,16 @@ class MessagePassing(Solver):
 
     def _least_numbers(self, observed: Observations, rank: int) -> int:
         """A message in each direction for each entry, and a covariance for each line."""
-        return rank * (2 * observed.slots.size + (rank + 2) * sum(observed.shape))
+        numbers = rank * (2 * observed.slots.size + (rank + 2) * sum(observed.shape))
+        return numbers // 2 if _gains_from_single(observed, rank) else numbers
 
     def _without_trials(self) -> Solver:
         return dataclasses.replace(self, exact=bool(self.exact), clustered=bool(self.clustered))
 
-    def _in_stages(self) -> Solver:
+    def _in_stages(self, is_cold: bool) -> Solver:
         if type(self) is not MessagePassing:  # a subclass may have its own steps
             return self
-        return _InStages(**{field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+        return _InStages(is_cold, **{field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
 
     def _limit(self, observed: Observations, state: State, status: Int[Array, ""]) -> Limit:
         # With features, or without an exact fit, the iteration itself can reach rounding error.
@@ -226,10 +237,12 @@ class MessagePassing(Solver):
         is_result = is_noiseless | (status == int(Status.SETTLED)) | (status == int(Status.MAX_STEPS))
         if state.fit is not None:
             is_result &= ~state.fit.is_exact
-        return limit.of(self._model(observed, state.trial is not None), state.course, is_result, is_noiseless)
+        model, course = self._model(observed, state.trial is not None), in_dtype(observed.dtype, state.course)
+        return limit.of(model, course, is_result, is_noiseless)
 
     def _infer(self, observed: Observations, state: State, point: Any = None) -> Inference:
-        model, beliefs = self._model(observed, state.trial is not None), point or state.course.beliefs
+        model = self._model(observed, state.trial is not None)
+        beliefs = point or in_dtype(observed.dtype, state.course.beliefs)
         trusted, is_doubted = _trusted(observed, state).layout, None
         is_exact = None if state.fit is None else state.fit.is_exact
         if state.trial is not None:
@@ -242,17 +255,40 @@ class MessagePassing(Solver):
 
 
 class _InStages(MessagePassing):
-    """The same run, which pauses before each restart. So from Python only what the data need is compiled."""
+    """The same run, which pauses before each restart. So from Python only what the data need is compiled.
+
+    A large problem also begins in float32, and pauses if it needs more digits.
+    """
+
+    is_cold: bool = eqx.field(static=True)
 
     def step(self, observed: Observations, state: State) -> State:
         return self._go_on(observed, state)
 
+    def _first_dtype(self, observed: Observations, rank: int) -> jnp.dtype:
+        """A start, a tolerance, weights and a likelihood's values may all have digits or sizes that it cannot hold."""
+        is_plain = self.is_cold and self.tolerance is None and observed.measurements is None
+        return jnp.dtype(jnp.float32) if is_plain and _gains_from_single(observed, rank) else observed.dtype
+
     def _next_stage(self, state: State) -> Int[Array, ""]:
         # From Python, NumPy spares these few operations a compilation each.
-        plan = state.schedule if is_traced(state.schedule) else jax.device_get(state.schedule)
-        return plan.is_in(Phase.RESTART) * (
+        needed = state.schedule, state.course.progress.error
+        plan, error = needed if is_traced(needed) else jax.device_get(needed)
+        stage = plan.is_in(Phase.RESTART) * (
             RESTARTS + INCREMENTAL * plan.restarts_incrementally + ROBUST * plan.is_robust
         )
+        is_narrow = state.dtype != state.draws.left.dtype
+        return stage + DOUBLE * (plan.is_in(Phase.ITERATE) & (error < SINGLE_RESOLUTION)) if is_narrow else stage
+
+    def _enter(self, observed: Observations, state: State, stage: int) -> State:
+        state = in_dtype(observed.dtype, state)
+        return super()._enter(observed, state, stage) if stage & RESTARTS else state
+
+
+def _gains_from_single(observed: Observations, rank: int) -> bool:
+    """On a cheap problem float32 would save less time than its second compilation takes."""
+    patience = convergence.patience(observed.slots.size, sum(observed.shape), rank)
+    return observed.dtype == jnp.float64 and patience < convergence.CHEAP
 
 
 def _iterate(

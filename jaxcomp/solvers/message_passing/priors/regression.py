@@ -125,7 +125,7 @@ def _regress(features: Features, found: Factor, damping: ArrayLike, old: Regress
 
 
 def _evidence(found: Factor, prior: Regression) -> _Evidence:
-    alive, root = jnp.diagonal(prior.covariance) > 0, blocks.root(prior.covariance)
+    alive, root = blocks.diagonal(prior.covariance) > 0, blocks.root(prior.covariance)
     identity, living = jnp.diag(alive.astype(root.dtype)), alive[:, None]
     whiten = solve_triangular(blocks.add_diagonal(root, ~alive), identity, lower=True)
     rotation = svd_of_matrix(2 * identity - whiten @ thin.mean(found.covariance) @ whiten.T).u
@@ -150,7 +150,7 @@ def _ridges(design: Float[Array, "lines columns"], evidence: _Evidence, variance
 def _ridge(design: Float[Array, "lines columns"], weights: Array, information: Array, variances: Array) -> _Ridge:
     gram, right = design.T @ (weights[:, None] * design), information @ design
     # The mean's own ridge only damps its step, since the origin follows it.
-    ridge, diagonal = jnp.append(1, 1 / variances), jnp.diag(gram)
+    ridge, diagonal = jnp.append(1, 1 / variances), blocks.diagonal(gram)
     covariance = blocks.inverse(blocks.add_diagonal(gram, ridge + epsilon(gram) ** 0.75 * diagonal))
     coefficients = covariance @ right
     coefficients += covariance @ (right - gram @ coefficients - ridge * coefficients)  # undoes the guard on rounding

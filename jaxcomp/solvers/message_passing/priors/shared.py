@@ -47,7 +47,7 @@ class Shared(NamedTuple):
 def regular(covariance: Square, mean_squares: Float[Array, " rank"]) -> Square:
     """Positive definite in any basis, also where the lines are all alike in some direction or in all."""
     rounding = epsilon(covariance)
-    floor = rounding**0.75 * jnp.diagonal(covariance) + (10 * rounding) ** 2 * mean_squares
+    floor = rounding**0.75 * blocks.diagonal(covariance) + (10 * rounding) ** 2 * mean_squares
     return blocks.add_diagonal((covariance + covariance.T) / 2, floor)
 
 

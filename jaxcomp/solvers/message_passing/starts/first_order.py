@@ -14,7 +14,7 @@ from jaxtyping import Array, Bool, Float
 from jaxcomp.least_squares.normal_equations import Pair
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import divide, epsilon
-from jaxcomp.linalg.trees import add_scaled, frozen, select, vdot, when
+from jaxcomp.linalg.trees import add_scaled, frozen, in_dtype, select, vdot, when
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.solvers.message_passing import exact
@@ -44,14 +44,14 @@ class _State(NamedTuple):
 
 
 def attempt(observed: Entries, draws: LowRank, is_wanted: Bool[Array, ""], fit: Fit) -> Fit:
-    """The same fit, or one at the full rank that `is_easy`, and a step or two from exact."""
+    """The same fit, or one at the full rank that is a step or two from exact."""
     rank = draws.right.shape[1]
 
     def descended(old: Fit) -> Fit:
-        end = _descend(*frozen(exact.in_single((observed, draws.right))))
+        end = _descend(*frozen(in_dtype(jnp.float32, (observed, draws.right))))
         point = LowRank(*(factor.astype(observed.dtype) for factor in end.factors)).svd()
         is_easy = (end.residual < REACHED * epsilon(end.residual)) & (point.s[-1] > WEAKEST * point.s[0])
-        return select(is_easy, exact.begin(point, jnp.int32(rank))._replace(is_easy=is_easy), old)
+        return select(is_easy, exact.begin(point, jnp.int32(rank)), old)
 
     return when(_has_plenty(observed, rank) & is_wanted, descended, fit)
 

@@ -24,7 +24,7 @@ from jaxcomp.likelihoods.contaminated import Contaminated, Outliers
 from jaxcomp.likelihoods.data import Controls, Data
 from jaxcomp.likelihoods.gaussian import Gaussian
 from jaxcomp.likelihoods.noise import Noise
-from jaxcomp.linalg import thin
+from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import balance
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.trees import select
@@ -107,7 +107,7 @@ def grow(
 
         def wave(carry: tuple) -> tuple:
             state, queues, count, _ = carry
-            alive = jnp.sum(jnp.diagonal(state.u.prior.covariance) > 0)
+            alive = jnp.sum(blocks.diagonal(state.u.prior.covariance) > 0)
             can_hurry = (state.error**2 < least_noise) & (robust is None or ~robust.is_on)
             enough = jnp.where(can_hurry, ENOUGH_LINKS * alive, jnp.inf).astype(jnp.float32)
             queues, windows, has_grown = admit(layout, rank, queues, count, enough)
@@ -174,7 +174,7 @@ def _iterate(data: Data, likelihood: Gaussian, windows: tuple[Window, Window], o
 def _without_spares(state: State, is_exact: Bool[Array, ""]) -> State:
     """They must go before the waves come: a line with few links would find a use for them."""
     moments = [covariance + jnp.outer(mean, mean) for mean, covariance in (state.u.prior, state.v.prior)]
-    *bases, sizes = balance(moments[0], moments[1], jnp.diagonal(moments[0]) > 0)
+    *bases, sizes = balance(moments[0], moments[1], blocks.diagonal(moments[0]) > 0)
     is_spare = is_exact & (sizes**2 < SPARE**2 * state.learned.noise.variance) & (sizes < sizes[0])
 
     def in_basis(front: Front, basis: Array) -> Front:
