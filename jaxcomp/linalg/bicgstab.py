@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, sqrt
-from jaxcomp.linalg.trees import Tree
+from jaxcomp.linalg.trees import when_in_place
 
 Vector = Float[Array, " size"]
 
@@ -79,12 +79,12 @@ def bicgstab(
     def step(old: _State) -> _State:
         # The first two terms only carry the right-hand side into the system, and say nothing of its rate.
         shrinks = (old.steps < terms) & ((old.steps <= 2) | (old.size < old.smallest))
-        series = _in_place(old.is_series & ~shrinks, lambda _: old.solution, old.series)
+        series = when_in_place(old.is_series & ~shrinks, lambda _: old.solution, old.series)
         old = old._replace(smallest=jnp.where(shrinks, old.size, old.smallest), is_series=shrinks, series=series)
         kind = jnp.where(old.steps < terms, 0, 1 + (old.steps - terms) % 2)
         new, image = old, operator(old.argument)
         for number, update in enumerate((richardson, biconjugate, stabilise)):
-            new = _in_place(kind == number, functools.partial(update, image=image), new)
+            new = when_in_place(kind == number, functools.partial(update, image=image), new)
         return new._replace(steps=old.steps + 1)
 
     first, zero = thin.dot(rhs, rhs), jnp.zeros_like(rhs)
@@ -95,8 +95,3 @@ def bicgstab(
         jnp.isnan(end.size) & (end.steps <= terms), jnp.nan, jnp.where(end.is_series, end.solution, end.series)
     )
     return Result(end.solution, sqrt(divide(end.size, first)), series)
-
-
-def _in_place(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """`update(state)` if `condition`, as a loop of at most one pass. Around a branch XLA would copy every vector."""
-    return jax.lax.while_loop(lambda x: x[0], lambda x: (jnp.array(False), update(x[1])), (condition, state))[1]

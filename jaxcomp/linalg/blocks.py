@@ -78,7 +78,7 @@ def _inverse(blocks: Array) -> tuple[Array]:
 
 def product(left: Float[Array, "... m k"], right: Float[Array, "... k n"]) -> Float[Array, "... m n"]:
     """`left @ right`, where one of them, or both, is a long stack of small matrices."""
-    if not tpu.pads(max(right.shape[-2:])):
+    if not tpu.is_short(max(right.shape[-2:])):
         return left @ right
     left, right = (x[(None,) * (max(left.ndim, right.ndim) - x.ndim)] for x in (left, right))
     return (left[..., None] * right[..., None, :, :]).sum(-2)

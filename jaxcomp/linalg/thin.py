@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcomp.linalg import blocks
 from jaxcomp.native.kernel import Kernel
 
 # `inner` sums up to this many runs of rows apart, however many threads there are, so that results repeat.
@@ -67,7 +68,7 @@ def _qr(matrix: Array) -> tuple[Array, Array]:
 
 
 def _times(thin: Array, square: Array) -> tuple[Array]:
-    return (thin @ square,)
+    return (blocks.product(thin, square),)
 
 
 def _pull_times(inputs: Sequence[Array], _: Sequence[Array], cotangents: Sequence[Array]) -> tuple[Array, Array]:

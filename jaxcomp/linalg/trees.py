@@ -53,10 +53,22 @@ def when(condition: Array, update: Callable[[Tree], Tree], state: Tree, *, is_ch
     if is_cheap and jax.default_backend() != "cpu":
         return select(condition, update(state), state)
 
-    def where_needed(state: Tree) -> Tree:
-        return select(_known_true.bind(condition), update(state), state)
+    return jax.lax.cond(
+        unvmap_any(condition), lambda old: _where_needed(condition, update, old), lambda old: old, state
+    )
 
-    return jax.lax.cond(unvmap_any(condition), where_needed, lambda state: state, state)
+
+def when_in_place(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`when`, as a loop of at most one pass. It has no reverse mode, but around a branch XLA may copy the whole state."""
+
+    def once(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return jnp.array(False), _where_needed(condition, update, carry[1])
+
+    return jax.lax.while_loop(lambda carry: carry[0], once, (unvmap_any(condition), state))[1]
+
+
+def _where_needed(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
+    return select(_known_true.bind(condition), update(state), state)
 
 
 def frozen(tree: Tree) -> Tree:

@@ -16,8 +16,12 @@ from jaxcomp.solvers.base import Solver
 
 
 def run(attempts: Attempts, observed: Observations) -> Run:
+    """The inputs must be frozen."""
+
     def finish(stage: Stage) -> Run:
-        return driver.advance(stage.solver, observed, stage.begin(observed), jnp.int32(stage.solver.max_steps))
+        return driver.advance(
+            stage.solver._undifferentiated(), observed, stage.begin(observed), jnp.int32(stage.solver.max_steps)
+        )
 
     return attempts.best(finish)
 

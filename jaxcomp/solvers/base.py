@@ -125,6 +125,10 @@ class Solver(Extensible):
         """With the phases left out that the data would otherwise decide on."""
         return self
 
+    def _undifferentiated(self) -> "Solver":
+        """The solver to run on inputs that have no derivative."""
+        return self
+
     def _in_stages(self, is_cold: bool) -> "Solver":
         """The solver to run from Python, whose steps may leave out the phases that most runs never enter."""
         return self

@@ -12,9 +12,16 @@ from jaxtyping import Array
 LANES = 128
 
 
+def is_short(length: int) -> bool:
+    """Whether the code being traced is for an accelerator, and a product along an axis of this length is so bound by
+    memory that it is best fused with its neighbours. A library's product would need copies in its own order.
+    """
+    return 2 * length < LANES and jax.default_backend() != "cpu"
+
+
 def pads(length: int) -> bool:
     """Whether the code being traced is for a TPU, and a last axis of this length would more than double an array."""
-    return 2 * length < LANES and jax.default_backend() == "tpu"
+    return is_short(length) and jax.default_backend() == "tpu"
 
 
 def on_flat_rows(function: Callable[..., Array], *arrays: Array) -> Array:

@@ -150,7 +150,7 @@ def work(solver: Solver, kind: Kind, with_history: bool, slots: Slot, order: Ord
             return running.any() & (carry[1] < order.steps) & ~wants_tasks(running, now.started)
 
         def step_one(slot: Slot) -> tuple[driver.Run, Array | None]:
-            run = driver.step(solver, slot.observed, slot.run)
+            run = driver.step(solver._undifferentiated(), slot.observed, slot.run)
             stepped = run, note_error(solver, slot._replace(run=run))
             return stepped if width == 1 else select(_is_running(slot), stepped, (slot.run, slot.errors))
 

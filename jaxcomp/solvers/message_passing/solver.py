@@ -15,7 +15,7 @@ from jaxcomp.likelihoods.gaussian import Gaussian, Heteroscedastic
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import SINGLE_RESOLUTION
 from jaxcomp.linalg.svd import SVD
-from jaxcomp.linalg.trees import frozen, in_dtype, select, when
+from jaxcomp.linalg.trees import frozen, in_dtype, select, when, when_in_place
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
@@ -83,6 +83,7 @@ class MessagePassing(Solver):
     starts_at_random: ClassVar[bool] = True
     _learns_rank: ClassVar[bool] = True
     _takes_model: ClassVar[bool] = True
+    _when = staticmethod(when)
 
     def __check_init__(self) -> None:
         for name in ("outliers", "exact", "clustered"):
@@ -97,7 +98,9 @@ class MessagePassing(Solver):
         options = self._options(observed)
         stage = INCREMENTAL * (options.clustered is not False) + ROBUST * (options.outliers is not False)
         if stage:
-            state = when(state.schedule.is_in(Phase.RESTART), lambda old: self._enter(observed, old, stage), state)
+            state = self._when(
+                state.schedule.is_in(Phase.RESTART), lambda old: self._enter(observed, old, stage), state
+            )
         return self._go_on(observed, state)
 
     def estimate(self, observed: Observations, state: State) -> Estimate:
@@ -213,7 +216,7 @@ class MessagePassing(Solver):
 
         if state.fit is None:
             return State(*iterate(state[:3]), *state[3:])
-        course, plan, trial = when(state.schedule.is_in(Phase.ITERATE), iterate, state[:3])
+        course, plan, trial = self._when(state.schedule.is_in(Phase.ITERATE), iterate, state[:3])
         state = state._replace(course=course, trial=trial)
         fit, plan = when(is_fitting, fit_once, (state.fit, plan))
         return state._replace(fit=fit, schedule=plan)
@@ -226,10 +229,16 @@ class MessagePassing(Solver):
     def _without_trials(self) -> Solver:
         return dataclasses.replace(self, exact=bool(self.exact), clustered=bool(self.clustered))
 
+    def _undifferentiated(self) -> Solver:
+        return self._as(_InPlace)
+
     def _in_stages(self, is_cold: bool) -> Solver:
+        return self._as(_InStages, is_cold)
+
+    def _as(self, variant: type, *more: Any) -> Solver:
         if type(self) is not MessagePassing:  # a subclass may have its own steps
             return self
-        return _InStages(is_cold, **{field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+        return variant(*more, **{field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
 
     def _limit(self, observed: Observations, state: State, status: Int[Array, ""]) -> Limit:
         # With features, or without an exact fit, the iteration itself can reach rounding error.
@@ -254,7 +263,13 @@ class MessagePassing(Solver):
         return Inference(posterior.of(model, beliefs, is_doubted, weight_unit), is_exact, trusted)
 
 
-class _InStages(MessagePassing):
+class _InPlace(MessagePassing):
+    """The same run, whose steps never copy the messages and have no reverse mode."""
+
+    _when = staticmethod(when_in_place)
+
+
+class _InStages(_InPlace):
     """The same run, which pauses before each restart. So from Python only what the data need is compiled.
 
     A large problem also begins in float32, and pauses if it needs more digits.
