@@ -59,7 +59,7 @@ def when(condition: Array, update: Callable[[Tree], Tree], state: Tree, *, is_ch
 
 
 def when_in_place(condition: Array, update: Callable[[Tree], Tree], state: Tree) -> Tree:
-    """`when`, as a loop of at most one pass. It has no reverse mode, but around a branch XLA may copy the whole state."""
+    """`when`, as a loop of at most one pass. It has no reverse mode, but around a branch XLA may copy the state."""
 
     def once(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
         return jnp.array(False), _where_needed(condition, update, carry[1])

@@ -43,7 +43,7 @@ class Iterate(NamedTuple):
 
 class Run(NamedTuple):
     state: Any
-    misfit: Array  # the last residual, entry by entry
+    misfit: Array | None  # the last residual, entry by entry, unless the solver itself tells when it has settled
     best: Iterate
     steps: Int[Array, ""]
     history: Float[Array, " max_steps"]
@@ -91,7 +91,7 @@ def begin(
     # Python scalars in a first state would change type in the loop and force a second compilation.
     state = jax.tree.map(lambda leaf: _strongly_typed(leaf, observed.dtype), state)
 
-    iterate, misfit, _ = _read(solver, observed, state)
+    iterate, misfit, settled = _read(solver, observed, state)
     zero = jax.tree.map(jnp.zeros_like, iterate)
     is_zero = observed.norm() == 0
     fallback = zero._replace(cost=zero.cost + jnp.inf, residual=(~is_zero).astype(observed.dtype))
@@ -103,7 +103,7 @@ def begin(
         (solver.max_steps == 0, Status.MAX_STEPS),
     )
     history = jnp.zeros(max(solver.max_steps, 1), observed.dtype)
-    return Run(state, misfit, select(usable, iterate, fallback), jnp.int32(0), history, status)
+    return Run(state, misfit if settled is None else None, select(usable, iterate, fallback), jnp.int32(0), history, status)
 
 
 @full_precision
@@ -111,6 +111,7 @@ def step(solver: Solver, observed: Observations, run: Run) -> Run:
     """One step of a run that has not stopped."""
     state = solver.step(observed, run.state)
     iterate, misfit, settled = _read(solver, observed, state)
+    kept = misfit if settled is None else None
     if settled is None:
         change = observed.like(misfit - run.misfit).norm() / observed.norm()
         settled = stopping.has_settled(solver, change, iterate.residual)
@@ -128,7 +129,7 @@ def step(solver: Solver, observed: Observations, run: Run) -> Run:
     converged = (status == int(Status.CONVERGED)) | ((status == int(Status.SETTLED)) & is_trusted)
     best = select(converged | (finite & (iterate.cost <= run.best.cost)), iterate, run.best)
     history = run.history.at[run.steps].set(jnp.where(finite, iterate.residual, jnp.inf))
-    return Run(state, misfit, best, run.steps + 1, history, status)
+    return Run(state, kept, best, run.steps + 1, history, status)
 
 
 @eqx.filter_jit
@@ -146,7 +147,7 @@ def advance(solver: Solver, observed: Observations, run: Run, until: ArrayLike) 
 def outcome(solver: Solver, observed: Observations, run: Run, inference: Inference | None = None) -> Run:
     """The run with its posterior and without its working memory: all that `is_better` and `conclude` need."""
     inference = inference or solver._infer(observed, run.state)
-    run = run._replace(state=None, misfit=run.steps)
+    run = run._replace(state=None, misfit=None)
     if inference is None:
         return run
     matrix, posterior, doubted = run.best.matrix, inference.posterior, inference.posterior.doubted
