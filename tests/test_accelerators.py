@@ -55,7 +55,7 @@ def test_the_default_has_few_waits_there_and_the_same_answer(monkeypatch):
     assert found.steps == expected.steps
     assert found.matrix.distance(expected.matrix, relative=True) < 1e-9
     for platform in ("cuda", "tpu"):
-        assert waits_in_loops(traced.lower(lowering_platforms=(platform,))) == {"conditional": 7, "svd": 5, "qr": 6}
+        assert waits_in_loops(traced.lower(lowering_platforms=(platform,))) == {"conditional": 5, "svd": 5, "qr": 6}
 
 
 @pytest.mark.parametrize("rank", [1, 3])

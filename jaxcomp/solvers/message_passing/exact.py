@@ -24,9 +24,6 @@ GOOD_REDUCTION = 0.5
 STALLED = 0.01
 LOOSEST_REDUCTION = 3e-3  # that the inner solve is asked for, except in the last step
 GOAL = 5  # epsilons, a tenth of the driver's default tolerance
-# Below this rank an iteration is about as cheap as a step of descent, and below this many multiply-adds it is over
-# before the fast path could be traced.
-LEAST_EASY_RANK, LEAST_EASY_WORK = 20, 10**6
 
 
 class Fit(NamedTuple):
@@ -48,14 +45,6 @@ def begin(point: SVD, rank: Int[Array, ""]) -> Fit:
     residual, multiplier = (jnp.array(x, point.s.dtype) for x in (jnp.inf, FIRST_MULTIPLIER))
     no, yes = jnp.array(False), jnp.array(True)
     return Fit(keep_leading(point, rank), rank, residual, residual, multiplier, jnp.int32(0), no, yes)
-
-
-def may_be_easy(observed: Entries, rank: int) -> bool:
-    """Known from shapes alone, so that the fast path is traced only where it can pay. Features need the iteration."""
-    if any(observed.features):
-        return False
-    has_room = observed.slots.size >= 2 * rank * max(observed.shape)
-    return has_room and rank >= LEAST_EASY_RANK and observed.slots.size * rank**2 >= LEAST_EASY_WORK
 
 
 def step(

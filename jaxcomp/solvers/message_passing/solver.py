@@ -158,7 +158,7 @@ class MessagePassing(Solver):
         if options.exact is not False:
             fit = exact.begin(SVD(draws.left, draws.left[0], draws.right.T), jnp.int32(0))
             # A run that ends during that fit would have no beliefs.
-            if start is None and self.max_steps > schedule.POOR_STEPS and exact.may_be_easy(observed, rank):
+            if start is None and self.max_steps > schedule.POOR_STEPS and first_order.may_pay(observed, rank, dtype):
                 fit = first_order.attempt(observed, draws, plan.is_in(Phase.ITERATE), fit)
                 phase = jnp.where(fit.rank > 0, Phase.FIT.value, plan.phase)
                 plan = plan._replace(phase=phase, fits=plan.fits._replace(rank=fit.rank, last_rank=fit.rank))

@@ -6,10 +6,10 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
-from jaxcomp.solvers.message_passing import exact
+from jaxcomp.solvers.message_passing.starts import first_order
 from tests.planted import planted
 
-SHAPE, RANK = (330, 270), 8
+SHAPE, RANK = (480, 400), 20
 
 
 def drawn(rank=RANK, **options):
@@ -30,7 +30,7 @@ def test_an_easy_problem_is_fitted_to_rounding_and_takes_new_rows():
     low, high = solution.interval(*np.indices(SHAPE))
     assert np.max(high - low) < 1e-5
     rows = problem.left[:3][::-1] * np.arange(RANK) @ problem.right.T
-    assert_allclose(solution.extend(np.where(np.arange(SHAPE[1]) % 9 == 0, rows, np.nan)).todense(), rows, atol=1e-6)
+    assert_allclose(solution.extend(np.where(np.arange(SHAPE[1]) % 5 == 0, rows, np.nan)).todense(), rows, atol=1e-6)
 
 
 @pytest.mark.parametrize(
@@ -47,7 +47,7 @@ def test_other_problems_get_the_answer_of_the_sweeps(options):
 
 def test_features_are_learned_even_if_the_entries_are_enough():
     problem, observed = drawn()
-    assert exact.may_be_easy(observed, RANK)
+    assert first_order.may_pay(observed, RANK, np.dtype(np.float32))
     solution = jc.complete(observed, RANK, row_features=problem.left)
     new = solution.extend(np.full((4, SHAPE[1]), np.nan), features=problem.left[:4])
     assert_allclose(new.todense(), problem.left[:4] @ problem.right.T, atol=1e-3)

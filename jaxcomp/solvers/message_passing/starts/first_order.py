@@ -21,6 +21,8 @@ from jaxcomp.solvers.message_passing import exact
 from jaxcomp.solvers.message_passing.exact import Fit
 from jaxcomp.solvers.message_passing.rank import degrees_of_freedom
 
+# With a shorter message the iterations are as fast, and below this many multiply-adds they end before it is traced.
+LEAST_BYTES, LEAST_WORK = 80, 10**6
 # Entries for each unknown, of the matrix and of every line. At 2, a late step leaves about 1 / √2 of the residual.
 PLENTY = 2
 # For the start. With fewer, descent can meet a saddle; with many more, weak components give way to sampling noise.
@@ -41,6 +43,13 @@ class _State(NamedTuple):
     direction: Pair
     scaled: Pair  # the last gradient, preconditioned,
     slope: Float[Array, ""]  # and its product with that gradient
+
+
+def may_pay(observed: Entries, rank: int, dtype: jnp.dtype) -> bool:
+    """Beside iterations in this `dtype`. The path is traced only then. Features need the iterations."""
+    has_room = observed.slots.size >= PLENTY * rank * max(observed.shape)
+    is_costly = rank * dtype.itemsize >= LEAST_BYTES and observed.slots.size * rank**2 >= LEAST_WORK
+    return has_room and is_costly and not any(observed.features)
 
 
 def attempt(observed: Entries, draws: LowRank, is_wanted: Bool[Array, ""], fit: Fit) -> Fit:
