@@ -52,6 +52,16 @@ def cost(_):
         table.row(name, *shown, *(f"{both[key] / alone[key]:.2f}" for key in ("time", "memory")))
 
 
+def memory(_):
+    """What XLA plans for a gradient."""
+    shape, rank, oversampling, noise, _ = COSTS["noisy"]
+    problem, table = planted(0, shape, rank, oversampling, 10, noise), common.Table("Most steps", "Temporaries")
+    for steps in (10, 1000):
+        gradient = jax.jit(jax.value_and_grad(loss_for(problem, rank, solver=jc.MessagePassing(max_steps=steps))))
+        planned = gradient.lower(problem.values, observe(problem)).compile().memory_analysis()
+        table.row(steps, f"{planned.temp_size_in_bytes / 1e6:.2f} MB")
+
+
 def completed(values, mask):
     solution = jc.complete(jc.Observations.from_dense(values, mask), misfit.RANK)
     return solution.todense(), solution.steps
@@ -89,7 +99,7 @@ def accuracy(arguments):
 
 
 def main():
-    parts = {"cost": cost, "accuracy": accuracy}
+    parts = {"cost": cost, "memory": memory, "accuracy": accuracy}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=[*parts], help=", ".join(parts))
     parser.add_argument("--kinds", nargs="*", choices=misfit.KINDS)

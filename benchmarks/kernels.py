@@ -13,7 +13,8 @@ from benchmarks import common
 from jaxcomp.kernels import cavity
 from jaxcomp.linalg import blocks, thin
 
-REPEATS = 10
+REPEATS = 20
+UNEVEN = "the same on uneven lines"
 
 
 def best_time(function):
@@ -29,18 +30,30 @@ def limits():
     return len(square) ** 3 / best_time(lambda: square @ square), 2 * parts.nbytes / seconds
 
 
+def uneven_like(problem):
+    """As many entries, in lines whose lengths are log-normal, as in ratings."""
+    random, count, size = np.random.default_rng(0), len(problem.rows), problem.shape[0]
+    chances = np.exp(random.standard_normal((2, size)))
+    rows, cols = (random.choice(size, 3 * count, p=own / own.sum()) for own in chances)
+    chosen = np.sort(np.unique(rows * size + cols, return_index=True)[1])[:count]
+    return jc.Observations.from_entries(rows[chosen], cols[chosen], problem.values[: len(chosen)], problem.shape)
+
+
 def kernels(name):
-    """name: (a step of a loop, its first state, multiply-adds, bytes that it must read or write)."""
+    """name: (entries, a step of a loop, its first state, multiply-adds, bytes that it must read or write)."""
     problem, rank = common.case(name)
     observed = jc.Observations.from_entries(*problem[:3], problem.shape)
     u, v, count, size = problem.left / 100, problem.right, len(problem.rows), problem.shape[0]
     stack = jax.jit(lambda o, v: o.ones().row_grams(v))(observed, v)
-    prior = np.zeros(rank), np.eye(rank)
-    own, crossing = (cavity.uniform_cavity(side, u, 1.0) for side in (observed.layout.rows, observed.layout.cols))
-    row = 8 * rank
+    row, uneven = 8 * rank, uneven_like(problem)
+
+    def messages(o, dtype):
+        return tuple(cavity.uniform_cavity(side, u.astype(dtype), 1.0) for side in o.layout.sides[::-1])
 
     def sweep(o, state):
-        return cavity.half_sweep(o.layout, cavity.Sites(o.slots, 10.0), *state, prior, 0.3).cavity
+        dtype = state[0].mean.dtype
+        sites, prior = cavity.Sites(o.slots.astype(dtype), 10.0), (np.zeros(rank, dtype), np.eye(rank, dtype=dtype))
+        return state[0], cavity.half_sweep(o.layout, sites, *state, prior, 0.3).cavity
 
     def pullback(o, state):
         swept, pull = jax.vjp(functools.partial(sweep, o), state)
@@ -57,8 +70,10 @@ def kernels(name):
         "grams": (lambda o, x: o.row_grams(x[0]), (v,), count * half, count * (row + 13) + stack.nbytes),
         "inverses": (lambda o, x: blocks.inverse(x[0]), (stack,), size * rank**3 // 2, 2 * stack.nbytes),
         "apply blocks": (lambda o, x: blocks.apply(*x), (stack, u), stack.size, stack.nbytes),
-        "half-sweep": (sweep, (crossing, own), in_sweep, count * (3 * row + 53)),
-        "half-sweep and pullback": (pullback, (crossing, own), 3 * in_sweep, count * (8 * row + 130)),
+        "half-sweep": (sweep, messages(observed, "d"), in_sweep, count * (3 * row + 53)),
+        "half-sweep in float32": (sweep, messages(observed, "f"), in_sweep, count * (3 * row + 58) // 2),
+        UNEVEN: (sweep, messages(uneven, "f"), in_sweep, count * (3 * row + 58) // 2),
+        "half-sweep and pullback": (pullback, messages(observed, "d"), 3 * in_sweep, count * (8 * row + 130)),
         "times square": (lambda o, x: thin.times(*x), (u, square), u.size * rank, 2 * u.nbytes),
         "inner": (lambda o, x: thin.inner(*x), (u, 2 * u), u.size * rank, 2 * u.nbytes),
         "dot": (lambda o, x: thin.dot(*x), (observed.slots, 2 * observed.slots), count, 16 * count),
@@ -67,16 +82,18 @@ def kernels(name):
     }
     if not jc.kernel_path().startswith("native"):
         del cases["half-sweep and pullback"]  # which would take over 14 GB at rank 40
-    return observed, cases
+    return {label: (uneven if label == UNEVEN else observed, *case) for label, case in cases.items()}
 
 
 def measure(name):
-    observed, cases = kernels(name)
     found = {}
-    for label, (step, inputs, work, traffic) in cases.items():
+    for label, (observed, step, inputs, work, traffic) in kernels(name).items():
 
         @jax.jit
         def repeated(observed, inputs, step=step):
+            if step.__name__ == "sweep":  # which overwrites its own messages
+                return jax.lax.fori_loop(0, REPEATS, lambda _, state: step(observed, state), inputs)[1].variance
+
             # The barrier ties each pass to the one before, so that none is moved out of the loop.
             def again(_, carry):
                 inputs, _ = jax.lax.optimization_barrier(carry)

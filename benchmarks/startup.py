@@ -14,6 +14,7 @@ from tests.planted import planted
 
 REPEATS = 3
 PATHS = {"native": {}, "pure JAX": {"JAXCOMP_NATIVE": "0"}}
+WAYS = "plain", "jit", "grad", "lean grad", "jit of grad"
 # An installed package has its bytecode, and a checkout must be let to write it.
 ENVIRONMENT = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
 # It needs nothing of this checkout, so that it runs in that of any release.
@@ -27,13 +28,14 @@ rows, cols = np.nonzero(random.random(shape) < 0.17)
 values = (random.normal(size=(shape[0], rank)) @ random.normal(size=(rank, shape[1])))[rows, cols]
 
 # A release without these options has only its whole gradient to compare with.
-is_lean = sys.argv[1] == "lean grad" and hasattr(MessagePassing, "exact")
+is_lean = "lean" in sys.argv[1] and hasattr(MessagePassing, "exact")
 solver = MessagePassing(outliers=False, exact=False, clustered=False) if is_lean else None
 
 def solve(values):
     return complete(Observations.from_entries(rows, cols, values, shape), rank, solver=solver).matrix.left
 
 function = {"plain": solve, "jit": jax.jit(solve)}.get(sys.argv[1], jax.grad(lambda values: solve(values).sum()))
+function = jax.jit(function) if sys.argv[1].startswith("jit of") else function
 jax.devices()
 for _ in range(2):
     began = time.perf_counter()
@@ -49,7 +51,7 @@ def first_calls(checkouts, repeats):
         return [*map(float, result.stdout.split())]
 
     table = common.Table("Path", "Call", "Checkout", "First", "This checkout's over it", "Second")
-    for path, way in itertools.product(PATHS, ("plain", "jit", "grad", "lean grad")):
+    for path, way in itertools.product(PATHS, WAYS):
         turns = [[times(path, way, checkout) for checkout in checkouts] for _ in range(repeats)]
         best = [min(runs) for runs in zip(*turns, strict=True)]
         for checkout, (first, second) in zip(checkouts, best, strict=True):

@@ -46,16 +46,18 @@ def tiny_problem(seed, shape, rank, oversampling, condition=1, noise=0):
 NOISY = tiny_problem(0, None, None, None, noise=0.1)
 CHEAP_SWEEP = functools.partial(jc.experiments.sweep, solver="scaled-asd")
 PRINTS_TWO_TIMES = mock.Mock(return_value=mock.Mock(stdout="2 0.1"))
+ANSWERS_AT_ONCE = mock.Mock(return_value=contextlib.nullcontext(lambda task: (0.1, 1e-15)))
 # module: (its arguments, what to replace in it). They run in a folder that holds tiny tracks.
 TINY = {
     "accelerators": (
         "tpu half-sweep factorization --lines 20 --entries 100 --rank 2",
         {"device_and_options": lambda target: (jax.devices()[0], None)},
     ),
+    "beside": ("elsewhere tiny", {"SOLVES": {"tiny": (20, 2, 3)}, "worker": ANSWERS_AT_ONCE}),
     "derivatives": (
         "--seeds 1 --kinds control",
         {
-            "COSTS": {"tiny": (TINY_SHAPE, TINY_RANK, TINY_OVERSAMPLING, 0.1, 0)},
+            "COSTS": {"noisy": (TINY_SHAPE, TINY_RANK, TINY_OVERSAMPLING, 0.1, 0)},
             # tests/derivatives has the rest.
             "loss_for": lambda *_, **__: lambda values, observed: (values**2).sum(),
             "completed": lambda values, mask: (np.tanh(1) * values, 1),

@@ -103,7 +103,9 @@ def begin(
         (solver.max_steps == 0, Status.MAX_STEPS),
     )
     history = jnp.zeros(max(solver.max_steps, 1), observed.dtype)
-    return Run(state, misfit if settled is None else None, select(usable, iterate, fallback), jnp.int32(0), history, status)
+    return Run(
+        state, misfit if settled is None else None, select(usable, iterate, fallback), jnp.int32(0), history, status
+    )
 
 
 @full_precision
