@@ -34,7 +34,7 @@ class Belief(NamedTuple):
 
     mean: Float[Array, "lines rank"]
     covariance: Float[Array, "lines rank rank"]
-    cavity: Cavity | None  # The columns can do without theirs, which are then not damped.
+    cavity: Cavity
     prior: Any  # from `priors/`: the one under which the rest was found
 
     @property
@@ -52,7 +52,7 @@ class Belief(NamedTuple):
     def in_basis(self, basis: Square) -> "Belief":
         """The belief in the factor times `basis`."""
         covariance = thin.times(thin.times(self.covariance, basis).mT, basis)
-        cavity = self.cavity and self.cavity._replace(mean=thin.times(self.cavity.mean, basis))
+        cavity = self.cavity._replace(mean=thin.times(self.cavity.mean, basis))
         return Belief(thin.times(self.mean, basis), covariance, cavity, self.prior.in_basis(basis))
 
 
@@ -94,8 +94,7 @@ def propagate(model: Model, old: Beliefs, controls: Controls) -> tuple[Beliefs, 
     """Updates the columns, the rows and the likelihood's sites."""
     (u, v, learned), layout = old, model.data.layout
     sites = model.likelihood._sites(model.data, learned)
-    assert u.cavity is not None
     cols = half_sweep(layout.T, sites.transposed(layout), u.cavity, v.cavity, v.prior[:2], controls.damping)
     rows = half_sweep(layout, sites, cols.cavity, u.cavity, u.prior[:2], controls.damping)
     learned, left_out = model.likelihood._update(model.data, learned, rows.error, rows.variance, controls)
-    return Beliefs(Belief(*rows[:3], u.prior), Belief(*cols[:2], v.cavity and cols.cavity, v.prior), learned), left_out
+    return Beliefs(Belief(*rows[:3], u.prior), Belief(*cols[:3], v.prior), learned), left_out

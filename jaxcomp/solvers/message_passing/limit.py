@@ -1,7 +1,8 @@
 """States the end of a run as a fixed point, which gives it a derivative.
 
 Settled beliefs are a fixed point only up to their basis, which each iteration changes a little. So the map that is
-differentiated is an iteration followed by the change back.
+differentiated is an iteration followed by the change back. It must damp as the run did, since the old messages
+that it mixes in are in the old basis.
 """
 
 from typing import NamedTuple
@@ -34,15 +35,13 @@ def of(model: Model, course: Course, is_result: Bool[Array, ""], is_noiseless: B
     """Variances are held where they are rounding errors, and where the run is not at rest. That leaves a regularised
     least-squares problem, whose derivative is bounded.
     """
-    # Damping does not move a fixed point. That of the rows keeps it stable, and the columns' would double the state.
-    beliefs, is_at_rest = course.beliefs._replace(v=course.beliefs.v._replace(cavity=None)), course.is_at_rest
+    beliefs, is_at_rest = course.beliefs, course.is_at_rest
     steps = jnp.where(is_at_rest | is_noiseless, course.progress.iterations + SPARE_STEPS, SHORT)
     # A change of the values moves means by as much, and the ratios of variances by that over the noise.
     ratio = 1 / jnp.sqrt(beliefs.learned.noise.variance)
     side = Belief(1.0, ratio, Cavity(1.0, ratio), 1.0)  # type: ignore[arg-type]
     inputs = _Inputs(model, *frozen((course.controls, beliefs.u, is_noiseless | ~is_at_rest)))
-    sensitivity = Beliefs(side, side._replace(cavity=None), ratio)  # type: ignore[arg-type]
-    return Limit(_update, inputs, beliefs, is_result * steps, sensitivity)
+    return Limit(_update, inputs, beliefs, is_result * steps, Beliefs(side, side, ratio))  # type: ignore[arg-type]
 
 
 def _update(inputs: _Inputs, old: Beliefs) -> Beliefs:
