@@ -14,7 +14,6 @@ MOST_STEPS = 12
 MIXED = 1e-3  # the χ² distance from the steady state at which a walk ends
 # The pattern's second singular value must be this many times a uniform pattern's, or half way from there to 1.
 MARGIN = 1.4
-HARMLESS = 0.4  # below this every region is tied to all the others
 
 
 def is_clustered(layout: Layout) -> Bool[Array, ""]:
@@ -40,4 +39,4 @@ def is_clustered(layout: Layout) -> Bool[Array, ""]:
     # In the end, a step multiplies χ² by the fourth power of the value.
     height, width = (jnp.sum(degrees > 0, dtype=jnp.float32) for degrees in (rows, cols))
     uniform = uniform_singular_value(height, width, count)
-    return jnp.sum(after > jnp.clip(MARGIN * uniform, HARMLESS, (1 + uniform) / 2) ** 4 * before) > 1
+    return jnp.sum(after > jnp.minimum(MARGIN * uniform, (1 + uniform) / 2) ** 4 * before) > 1

@@ -21,7 +21,6 @@ from jaxcomp.solvers.message_passing.iteration import Beliefs
 
 # Beyond the `rank` entries that any line can fit, a sound one keeps at least this share of what the mixture expects.
 CONFIRMING = 0.3
-ODD = 3  # standard deviations
 SAMPLES = 40  # in one search, each at about the cost of an iteration
 DRAWS = 5  # to find a sample of the right size
 SLACK = 10  # a line fitted to a bare sample predicts with about this many times the usual variance
@@ -29,14 +28,9 @@ SLACK = 10  # a line fitted to a bare sample predicts with about this many times
 Flags = Bool[Array, " rows+cols"]
 
 
-def find(degrees: Array, kept: Array, mixture: Mixture, rank: Array, is_sharp: Array) -> Flags:
-    """The lines that reject entries, and keep too few to confirm themselves.
-
-    Unless the fit `is_sharp`, entries agree by chance, so a line must also not reject most of its own against the odds.
-    """
-    rejected, usual = degrees - kept, degrees * mixture.share
-    is_odd = (rejected > kept) & (rejected > usual + ODD * jnp.sqrt(usual))
-    return (rejected > 0.5) & (~_is_confirmed(degrees, kept, mixture, rank) | (is_odd & ~is_sharp))
+def find(degrees: Array, kept: Array, mixture: Mixture, rank: Array) -> Flags:
+    """The lines that reject entries, and keep too few to confirm themselves."""
+    return (degrees - kept > 0.5) & ~_is_confirmed(degrees, kept, mixture, rank)
 
 
 def search(data: Data, beliefs: Beliefs, is_lost: Flags, rank: Array, variance: Array, seed: Array) -> Slots:

@@ -13,7 +13,6 @@ from jaxcomp.solvers.message_passing.iteration import Beliefs, Model
 
 # A component is faint if it has less than this share of the least energy that can be told from noise.
 FAINT = 0.3
-EMERGING_GROWTH = 1.1  # in one iteration. A spare component can creep up to a small fixed point.
 STEADY_ITERATIONS = 10  # of the noise, after which no more components emerge
 RESOLVED = 0.5  # certainty
 # A change of basis is a pass over all the messages. So it waits until the factors are this far from balanced, as a
@@ -28,7 +27,6 @@ class Components(NamedTuple):
     is_due: Bool[Array, ""]  # the next iteration takes them
     strengths: Float[Array, " rank"]  # the mean square that each adds to an entry of the estimate
     certainties: Float[Array, " rank"]  # that, over what it is expected to add to the true matrix
-    is_emerging: Bool[Array, " rank"]
     alive: Int[Array, ""]
     has_faint: Bool[Array, ""]  # some have just been dropped, or may yet be
 
@@ -36,7 +34,7 @@ class Components(NamedTuple):
     def first(cls, strengths: Float[Array, " rank"]) -> "Components":
         rank, nothing, no = len(strengths), jnp.zeros_like(strengths), jnp.array(False)
         bases = (jnp.eye(rank, dtype=strengths.dtype),) * 2
-        return cls(bases, no, strengths, nothing, jnp.ones(rank, bool), jnp.int32(rank), no)
+        return cls(bases, no, strengths, nothing, jnp.int32(rank), no)
 
     def bases_if(self, condition: Bool[Array, ""]) -> tuple[Square, Square]:
         """Otherwise the identity."""
@@ -54,7 +52,7 @@ def assess(model: Model, beliefs: Beliefs, old: Components, steady: Int[Array, "
     """
     places, pending = jnp.arange(len(old.strengths)), old.bases_if(~old.is_due)
     is_faint = _over_detectable(model, beliefs, pending) < FAINT
-    is_living = (places < old.alive) & ~(is_faint & ~old.is_emerging & (steady >= STEADY_ITERATIONS))
+    is_living = (places < old.alive) & ~(is_faint & (steady >= STEADY_ITERATIONS))
     # The first always stays. A dead one that is expected to outweigh a living one gets longer.
     is_kept = is_living | (places == 0) | ((places < jnp.max(places * is_living)) & (steady < 3 * STEADY_ITERATIONS))
 
@@ -73,7 +71,6 @@ def assess(model: Model, beliefs: Beliefs, old: Components, steady: Int[Array, "
         (alive < old.alive) | jnp.any(imbalance > UNBALANCED) | (steady == 1),  # which puts the result in order
         strengths,
         divide(strengths, sizes**2),
-        strengths > EMERGING_GROWTH * old.strengths,
         alive,
         (alive < old.alive) | jnp.any(is_faint & is_kept & (places > 0)),
     )

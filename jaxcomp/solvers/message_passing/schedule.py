@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcomp.likelihoods.data import Data
 from jaxcomp.linalg import blocks, thin
-from jaxcomp.linalg.scalars import divide, sqrt
+from jaxcomp.linalg.scalars import sqrt
 from jaxcomp.matrices.side_information import MOSTLY_NOISE, are_derived
 from jaxcomp.solvers.message_passing.convergence import Course
 from jaxcomp.solvers.message_passing.exact import Fit
@@ -41,10 +41,7 @@ AFTER_FIT = {
     "has_failed": Phase.ITERATE,  # from the beliefs as they were
 }
 
-# Leave-one-out error, over the weakest resolved component, at which Gauss-Newton can take over.
-# The share rises geometrically from the one oversampling to the other.
-HANDOVER_SCARCE, SCARCE_OVERSAMPLING = 0.02, 1.5
-HANDOVER_PLENTIFUL, PLENTIFUL_OVERSAMPLING = 0.2, 2.5
+HANDOVER = 0.1  # The leave-one-out error, over the weakest resolved component, at which Gauss-Newton can take over.
 HANDOVER_WITH_SPARES = 1e-3  # An unresolved component may be spare or only weak, so more evidence is asked for.
 RETRY_ERROR = 0.2  # After a failed fit, the next waits until the error has fallen to this share.
 # On a clustered pattern a spare component can resolve in one region. So fits begin with those that are far surer.
@@ -65,7 +62,6 @@ UNEXPLAINED = 0.5
 ROUGH_CHANGE = 0.02
 ITERATIONS_FOR_FEATURES = 50
 LEFT_TO_FEATURES = 0.01  # of the directions of a line, on average: those that its entries leave to its prior
-SPARE_SHARE = 0.15  # of the entries. With fewer to spare, they cannot be checked against each other.
 
 
 class Options(NamedTuple):
@@ -139,9 +135,7 @@ def after_iteration(
         lowest = jnp.where(old.is_clustered & (sure > 0), sure, resolved)
         # While outliers are still expected to be wide, small ones may have passed.
         error = jnp.maximum(progress.error, old.is_robust * sqrt(course.beliefs.learned.noise.variance))
-        is_ready = (
-            predicts_well(data, course, lowest) & (error < fits.retry_below) & _is_done_with_features(model, course)
-        )
+        is_ready = predicts_well(course, lowest) & (error < fits.retry_below) & _is_done_with_features(model, course)
         has_heavy_tails &= ~is_ready
         hands_over = events["predicts_well"] = is_ready & is_free & ~is_in_doubt
         first = _first_rank_to_search(data, course, options)
@@ -156,7 +150,7 @@ def after_iteration(
         )
     is_robust = old.is_robust
     if options.outliers is None:
-        events["has_heavy_tails"] = has_heavy_tails & _has_entries_to_spare(data, course)
+        events["has_heavy_tails"] = has_heavy_tails
         events["has_no_outliers"] = is_in_doubt & is_free & (course.is_steady | is_overdue)
         is_robust ^= events["has_heavy_tails"] | events["has_no_outliers"]
     if options.clustered is not False:
@@ -183,16 +177,10 @@ def after_fit(data: Data, fit: Fit, old: Schedule) -> Schedule:
     return old._replace(phase=phase, fits=fits._replace(rank=fits.rank + (phase == Phase.NEW_FIT.value)))
 
 
-def predicts_well(data: Data, course: Course, rank: Int[Array, ""]) -> Bool[Array, ""]:
+def predicts_well(course: Course, rank: Int[Array, ""]) -> Bool[Array, ""]:
     """Whether the first `rank` components predict left-out entries well enough for Gauss-Newton to take over."""
-    strengths = course.components.strengths
-    weakest = strengths[jnp.maximum(rank - 1, 0)]
-    oversampling = divide(data.count, degrees_of_freedom(*data.layout.shape, rank)).astype(strengths.dtype)
-    plenty = jnp.clip((oversampling - SCARCE_OVERSAMPLING) / (PLENTIFUL_OVERSAMPLING - SCARCE_OVERSAMPLING), 0, 1)
-    # The error spreads over components of like size, and each must stand clear only of its own part.
-    alike = jnp.sum((strengths >= weakest) & (strengths < 4 * weakest), dtype=strengths.dtype)
-    share = HANDOVER_SCARCE * (HANDOVER_PLENTIFUL * jnp.sqrt(alike) / HANDOVER_SCARCE) ** plenty
-    share = jnp.where(rank < course.components.alive, HANDOVER_WITH_SPARES, share)
+    weakest = course.components.strengths[jnp.maximum(rank - 1, 0)]
+    share = jnp.where(rank < course.components.alive, HANDOVER_WITH_SPARES, HANDOVER).astype(weakest.dtype)
     return (rank > 0) & (course.progress.error < share * sqrt(weakest))
 
 
@@ -215,13 +203,6 @@ def _is_done_with_features(model: Model, course: Course) -> Bool[Array, ""] | bo
         return True
     left_to_priors = sum(jnp.sum(blocks.precision(x.prior.covariance) * thin.mean(x.covariance)) for x in sides)
     return (course.progress.iterations >= ITERATIONS_FOR_FEATURES) & (left_to_priors < LEFT_TO_FEATURES)
-
-
-def _has_entries_to_spare(data: Data, course: Course) -> Bool[Array, ""]:
-    """By their count, or by the share of the leave-one-out error that is noise, which counts only what is in use."""
-    freedom = degrees_of_freedom(*data.layout.shape, course.components.alive)
-    is_noise = course.beliefs.learned.noise.variance > SPARE_SHARE * course.progress.error**2
-    return is_noise | (freedom < (1 - SPARE_SHARE) * data.count)
 
 
 def _is_tiny(data: Data) -> bool:

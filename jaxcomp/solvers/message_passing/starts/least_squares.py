@@ -33,7 +33,7 @@ def start(
     learned, may_grow = model.likelihood._begin(data), incremental.is_possible(data.layout)
 
     def is_ready(course: convergence.Course) -> Array:
-        return schedule.predicts_well(data, course, course.components.resolved())
+        return schedule.predicts_well(course, course.components.resolved())
 
     def grown(_: convergence.Course) -> convergence.Course:
         first_row = incremental.first_row(data.layout, draws, attempt)
