@@ -34,7 +34,7 @@ class Fit(NamedTuple):
     multiplier: Float[Array, ""]
     poor_steps: Int[Array, ""]
     stalled: Bool[Array, ""]
-    is_single: Bool[Array, ""]  # float32 finds the next step, as it does until one is poor
+    is_single: Bool[Array, ""]  # float32 finds the next step, as it does until one falls short
 
     @property
     def is_exact(self) -> Bool[Array, ""]:
@@ -79,7 +79,8 @@ def step(
     accepted = after < before
     residual, is_good = jnp.where(accepted, after, before), ratio < GOOD_REDUCTION
     # Rounding may be why a step was poor, but not why the residual stays far above it.
-    is_fair = ~(tries_single & fit.is_single) | (before > SINGLE_RESOLUTION)
+    is_far = before > SINGLE_RESOLUTION
+    is_fair = ~(tries_single & fit.is_single) | is_far
     return Fit(
         select(accepted, candidate, fit.point),
         fit.rank,
@@ -88,5 +89,5 @@ def step(
         fit.multiplier * jnp.where(accepted, 1 / 3, 100),
         fit.poor_steps + (~is_good & is_fair),
         (jnp.abs(ratio - 1) < STALLED) & is_fair,
-        fit.is_single & is_good,
+        fit.is_single & is_good & (is_far | (ratio < LOOSEST_REDUCTION)),
     )

@@ -12,6 +12,7 @@ from sklearn.datasets import load_sample_image
 import jaxcomp as jc
 from jaxcomp.runtime import eager
 from jaxcomp.solvers.message_passing.clustering import is_clustered
+from jaxcomp.solvers.message_passing.starts import least_squares
 from tests import patterns
 from tests.misfit import misfit
 from tests.problems import error, observe
@@ -249,6 +250,16 @@ def test_errors_that_build_up_along_a_noisy_band_give_a_warning():
 def test_gauss_newton_starts_from_grown_beliefs():
     problem = make(3, "band")
     assert error(jc.complete(patterns.in_one_layout(problem), 4, solver=jc.GaussNewton()), problem) < 1e-8
+
+
+@pytest.mark.filterwarnings("ignore::jaxcomp.UndeterminedWarning")
+def test_gauss_newton_starts_near_least_squares_where_the_noise_is_uneven():
+    """A start that weighs the lines by their noise leads every key into the minimum nearest to that fit."""
+    values, mask = misfit("uneven noise", 0, SHAPE, seen=0.1)
+    observed = patterns.with_traced_mask(np.where(mask, values, np.nan))
+    start, _ = least_squares.start(observed, 3, jax.random.key(0), 100, 0)
+    even = jc.complete(observed, 3, likelihood=jc.likelihoods.Gaussian(), solver=jc.MessagePassing(clustered=False))
+    assert_allclose(observed.residual(start).norm() / observed.norm(), even.residual, rtol=0.02)
 
 
 def test_restarts_take_turns_between_kinds_of_start():

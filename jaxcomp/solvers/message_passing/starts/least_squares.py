@@ -41,13 +41,20 @@ def start(
 
     def once(carry: tuple) -> tuple:
         is_incremental, _, (_, _, lowest) = carry
+
+        def advance(course: convergence.Course) -> convergence.Course:
+            # Noise levels keep bad lines from bending a chain. But they draw every key to one weighted fit, so the
+            # random start does without them, as least squares does.
+            progress = course.progress._replace(learns_levels=course.progress.learns_levels & is_incremental)
+            return convergence.advance(model, course._replace(progress=progress))[0]
+
         course = random.begin(model, draws, None, learned)
         course = jax.lax.while_loop(
             lambda course: (course.progress.iterations < iterations) & ~is_ready(course),
-            lambda course: convergence.advance(model, course)[0],
+            advance,
             when(is_incremental, grown, course) if may_grow else course,
         )
-        cost = course.progress.cost / jnp.where(is_incremental, CLEARLY_LOWER, 1)
+        cost = course.progress.plain_error / jnp.where(is_incremental, CLEARLY_LOWER, 1)
         found = course.beliefs.matrix, jnp.where(is_ready(course), course.components.resolved(), rank), cost
         is_better = (cost < lowest) | is_ready(course)
         return jnp.array(False), is_incremental & ~is_ready(course), select(is_better, found, carry[2])
