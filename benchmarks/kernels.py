@@ -32,10 +32,10 @@ def limits():
 
 def uneven_like(problem):
     """As many entries, in lines whose lengths are log-normal, as in ratings."""
-    random, count, size = np.random.default_rng(0), len(problem.rows), problem.shape[0]
-    chances = np.exp(random.standard_normal((2, size)))
-    rows, cols = (random.choice(size, 3 * count, p=own / own.sum()) for own in chances)
-    chosen = np.sort(np.unique(rows * size + cols, return_index=True)[1])[:count]
+    random, count = np.random.default_rng(0), len(problem.rows)
+    chances = [np.exp(random.standard_normal(size)) for size in problem.shape]
+    rows, cols = (random.choice(len(own), 3 * count, p=own / own.sum()) for own in chances)
+    chosen = np.sort(np.unique(rows * problem.shape[1] + cols, return_index=True)[1])[:count]
     return jc.Observations.from_entries(rows[chosen], cols[chosen], problem.values[: len(chosen)], problem.shape)
 
 
@@ -48,7 +48,10 @@ def kernels(name):
     row, uneven = 8 * rank, uneven_like(problem)
 
     def messages(o, dtype):
-        return tuple(cavity.uniform_cavity(side, u.astype(dtype), 1.0) for side in o.layout.sides[::-1])
+        return tuple(
+            cavity.uniform_cavity(side, x.astype(dtype), 1.0)
+            for side, x in zip(o.layout.sides[::-1], (v, u), strict=True)
+        )
 
     def sweep(o, state):
         dtype = state[0].mean.dtype

@@ -28,7 +28,7 @@ def operations(jaxpr):
 
 
 @pytest.mark.parametrize(
-    ("solver", "forward", "reverse"), [(None, 5400, 12400), (LEAN, 1900, 7100)], ids=["default", "lean"]
+    ("solver", "forward", "reverse"), [(None, 4900, 11700), (LEAN, 1700, 6700)], ids=["default", "lean"]
 )
 def test_the_number_of_traced_operations_does_not_creep(solver, forward, reverse):
     """Each costs time in every first call. Raise a bound only for a gain that is worth that."""

@@ -48,7 +48,7 @@ def test_noisy_data_get_the_answer_of_float64(noise, scale, dtypes):
 
 
 @pytest.mark.parametrize("noise", [0, 0.1])
-def test_under_grad_alone_the_run_is_that_from_python_and_the_gradient_is_right(noise, dtypes):
+def test_under_grad_alone_the_run_is_that_from_python_and_the_gradient_is_right(noise, dtypes, monkeypatch):
     problem = planted(0, SHAPE, RANK, 3, 3, noise)
     observed, (direction, weights) = observe(problem), np.random.default_rng(1).normal(size=(2, len(problem.values)))
     cells = problem.rows, problem.cols[::-1]
@@ -59,6 +59,7 @@ def test_under_grad_alone_the_run_is_that_from_python_and_the_gradient_is_right(
     value, gradient = jax.value_and_grad(score)(problem.values)
     assert dtypes == {"float32"}
     assert_allclose(value, score(problem.values), rtol=1e-9)
+    monkeypatch.undo()
     solver = jc.MessagePassing(tolerance=1e-9) if noise else jc.GaussNewton(sweeps=10)
     ahead, behind = (score(problem.values + step * direction, solver) for step in (1e-5, -1e-5))
     assert abs(gradient @ direction - (ahead - behind) / 2e-5) < 1e-2 * np.linalg.norm(gradient)
