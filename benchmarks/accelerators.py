@@ -51,6 +51,7 @@ H100 = """gpu_device_info {
 platform_name: "CUDA" dnn_version_info { major: 9 minor: 22 } runtime_version { major: 12 minor: 9 }
 device_description_str: "NVIDIA H100 80GB HBM3" """
 PAPERS = "MatrixIRLS", "LRGeomCG", "SVP", "StagewiseSVP", "R2RILS", "StructuredIRLS"
+DENSE, DENSE_LINES = ("StructuredIRLS",), 5000  # Those that hold the whole matrix get a smaller one.
 TRIAL, TRIALS = {"shape": (200, 200), "rank": 5, "oversampling": 2.5}, 64  # in the sweep's batch
 
 
@@ -126,7 +127,7 @@ def padded_arrays(module):
 
 
 def measure(target, name, lines, entries, rank):
-    random, lines = np.random.default_rng(0), int(lines)
+    random, lines = np.random.default_rng(0), min(int(lines), DENSE_LINES) if name in DENSE else int(lines)
     rows, cols = np.divmod(np.unique(random.integers(0, lines**2, int(entries))), lines)
     observed = jc.Observations.from_entries(rows, cols, random.standard_normal(len(rows), "f"), (lines, lines))
     device, options = device_and_options(target)

@@ -85,7 +85,7 @@ def _units(tree: Any, factors: Any) -> Any:
     squares = jnp.stack([thin.dot(leaf, leaf) for leaf in leaves])
     is_usable = (squares > 0) & jnp.isfinite(squares)  # an input may be infinite, as an absent limit is
     units = jnp.array(factors, squares.dtype) * jnp.sqrt(jnp.where(is_usable, squares, 1))
-    return structure.unflatten([unit.astype(leaf.dtype) for unit, leaf in zip(units, leaves, strict=True)])
+    return jax.tree.unflatten(structure, [unit.astype(leaf.dtype) for unit, leaf in zip(units, leaves, strict=True)])
 
 
 def _solve(max_steps: Array, answer: slice, operator: Callable[[Array], Array], rhs: Array) -> Array:

@@ -113,12 +113,12 @@ def step(solver: Solver, observed: Observations, run: Run) -> Run:
     """One step of a run that has not stopped."""
     state = solver.step(observed, run.state)
     iterate, misfit, settled = _read(solver, observed, state)
-    kept = misfit if settled is None else None
-    if settled is None:
+    if run.misfit is not None:
         change = observed.like(misfit - run.misfit).norm() / observed.norm()
         settled = stopping.has_settled(solver, change, iterate.residual)
         settled |= stopping.is_at_rounding(iterate.residual, run.best.residual)
 
+    assert settled is not None
     finite = _is_finite(iterate)
     status = _first_that_holds(
         (~finite | (iterate.residual > BLOW_UP), Status.DIVERGED),
@@ -131,7 +131,7 @@ def step(solver: Solver, observed: Observations, run: Run) -> Run:
     converged = (status == int(Status.CONVERGED)) | ((status == int(Status.SETTLED)) & is_trusted)
     best = select(converged | (finite & (iterate.cost <= run.best.cost)), iterate, run.best)
     history = run.history.at[run.steps].set(jnp.where(finite, iterate.residual, jnp.inf))
-    return Run(state, kept, best, run.steps + 1, history, status)
+    return Run(state, None if run.misfit is None else misfit, best, run.steps + 1, history, status)
 
 
 @eqx.filter_jit

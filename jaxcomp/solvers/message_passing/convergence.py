@@ -1,4 +1,4 @@
-"""Watches the leave-one-out errors from one iteration to the next: whether to damp, and when to stop."""
+"""Watches the leave-one-out errors from one iteration to the next: how far to damp, and when to stop."""
 
 from typing import NamedTuple
 
@@ -18,11 +18,17 @@ STEADY_NOISE = 0.02  # An iteration is steady if it moves the noise variance by 
 BEFORE_LEVELS = 2  # such iterations. Until then, a line's errors tell how far it lags, and not how noisy it is.
 BEFORE_TAILS = 5  # Then the levels are known too, and errors that remain large are outliers.
 
-DAMPING = 0.3  # Undamped messages oscillate on scarce data.
-NOISE_FLOOR = 0.03  # Without one, the noise collapses to zero while spare components still explain the data.
+# Undamped messages oscillate on scarce data. Each time that they are found to circle, their step is cut by a third.
+DAMPING, MOST_CUTS = 0.3, 3
+# Without a floor, the noise collapses to zero while spare components still explain the data. Each cut doubles it.
+NOISE_FLOOR = 0.03
 # Damping would hold the error's fall to its root in each iteration, so one that cuts it to this share frees the next.
 FAST_FALL = 0.8
-REVIEW = 25  # iterations from one look back to the next
+REVIEW = 25  # iterations from one look for circling to the next
+# Messages circle if they end a period closer to its start than this share of their path,
+STRAIGHTNESS = 0.7
+# and neither that path nor the error has fallen to its share of what it was.
+CALMING, PROGRESS = 0.6, 0.9
 STUCK = 0.5  # an error that keeps this share from one review to the next is not on its way to zero
 
 # Change of the errors in one iteration, over their size, at which noisy data count as fitted.
@@ -39,8 +45,11 @@ LONG, STALLED = 200, 0.01
 
 
 class Review(NamedTuple):
-    error: Float[Array, ""]
-    errors: Slots | None  # of a problem that is too costly to follow to its fixed point
+    cuts: Int[Array, ""]
+    path: Float[Array, ""]  # the sum of the changes since the last review
+    last_path: Float[Array, ""]
+    last_errors: Slots
+    last_error: Float[Array, ""]
     has_stalled: Bool[Array, ""]
 
 
@@ -60,13 +69,24 @@ class Progress(NamedTuple):
     review: Review
 
     @classmethod
-    def first(cls, data: Data, rank: int) -> "Progress":
+    def first(cls, data: Data) -> "Progress":
         one, zero, no = jnp.ones_like(data.count), jnp.int32(0), jnp.array(False)
-        is_cheap = patience(data.guess.size, sum(data.layout.shape), rank) >= CHEAP
-        review = Review(jnp.inf * one, None if is_cheap else data.guess, no)
+        review = Review(
+            cuts=zero,
+            path=0 * one,
+            last_path=jnp.inf * one,
+            last_errors=data.guess,
+            last_error=jnp.inf * one,
+            has_stalled=no,
+        )
         sizes = dict.fromkeys(("error", "plain_error", "cost", "change", "rate"), one)
         flags = dict.fromkeys(("is_undamped", "learns_levels", "over_relaxes"), no)
         return cls(iterations=zero, errors=data.guess, steady=zero, slow=zero, review=review, **sizes, **flags)
+
+    @property
+    def step_length(self) -> Float[Array, ""]:
+        """Of the damped messages, relative to the first."""
+        return (2 / 3) ** self.review.cuts.astype(self.error.dtype)
 
 
 class Course(NamedTuple):
@@ -88,8 +108,13 @@ class Course(NamedTuple):
     @property
     def controls(self) -> Controls:
         """At a fixed point."""
-        over_relaxes = self.progress.over_relaxes if self.patience >= CHEAP else None
-        return Controls(DAMPING, NOISE_FLOOR, learns_levels=self.progress.learns_levels, over_relaxes=over_relaxes)
+        progress = self.progress
+        return Controls(
+            damping=1 - (1 - DAMPING) * progress.step_length,
+            noise_floor=NOISE_FLOOR * 2 ** progress.review.cuts.astype(progress.error.dtype),
+            learns_levels=progress.learns_levels,
+            over_relaxes=progress.over_relaxes if self.patience >= CHEAP else None,
+        )
 
     def has_settled(self, tolerance: ArrayLike | None) -> Bool[Array, ""]:
         """Whether further iterations would change nothing that matters next to the noise."""
@@ -122,8 +147,8 @@ def patience(slots: int, lines: int, rank: int) -> int:
 
 def advance(model: Model, course: Course, least_noise: ArrayLike = 0.0) -> tuple[Course, LeaveOneOut]:
     """One iteration, under the controls that its predecessors call for."""
-    old, controls = course.progress, course.controls
-    controls = controls._replace(damping=DAMPING * (~old.is_undamped).astype(old.error.dtype), least_noise=least_noise)
+    old, controls, is_cheap = course.progress, course.controls, course.patience >= CHEAP
+    controls = controls._replace(damping=controls.damping * ~old.is_undamped, least_noise=least_noise)
     if any(model.features):
         # Taking turns halves the cost of the regressions, but never quite comes to rest.
         period = 2 if are_derived(model.features) else 1
@@ -136,16 +161,22 @@ def advance(model: Model, course: Course, least_noise: ArrayLike = 0.0) -> tuple
     errors, error = left_out.error, left_out.size(left_out.error)
     plain_error = sqrt(model.data.mean(errors, errors))
 
-    def reviewed(last: Review) -> Review:
-        if last.errors is None:
-            return last._replace(error=error)
-        moved = errors - last.errors
-        has_stalled = (model.data.mean(moved, moved) < STALLED * plain_error**2) & (error > STUCK * last.error)
-        return Review(error, errors, has_stalled)
+    def distance(earlier: Slots) -> Array:
+        return divide(left_out.size(errors - earlier), error)
 
-    change = divide(left_out.size(errors - old.errors), error)
+    def reviewed(last: Review) -> Review:
+        is_stuck = (last.path > CALMING * last.last_path) & (error > PROGRESS * last.last_error)
+        circles = is_stuck & (distance(last.last_errors) < STRAIGHTNESS * last.path)
+        moved = errors - last.last_errors
+        has_stalled = (model.data.mean(moved, moved) < STALLED * plain_error**2) & (error > STUCK * last.last_error)
+        cuts = jnp.minimum(last.cuts + circles, MOST_CUTS)
+        return Review(cuts, jnp.zeros_like(error), last.path, errors, error, has_stalled)
+
+    step = distance(old.errors)
+    change = step / old.step_length if is_cheap else step
     rate = 0.8 * old.rate + 0.2 * jnp.minimum(divide(change, old.change), 1.1)
     is_creeping = (steady >= STEADY_ITERATIONS) & (old.change < SLOW_CHANGE) & (old.rate > CREEPING_RATE)
+    review = old.review._replace(path=old.review.path + step)
     progress = Progress(
         iterations=old.iterations + 1,
         errors=errors,
@@ -160,7 +191,7 @@ def advance(model: Model, course: Course, least_noise: ArrayLike = 0.0) -> tuple
         is_undamped=error < FAST_FALL * old.error,
         learns_levels=old.learns_levels | (steady >= BEFORE_LEVELS),
         over_relaxes=old.over_relaxes | is_creeping,
-        review=when((old.iterations + 1) % REVIEW == 0, reviewed, old.review, is_cheap=True),
+        review=when((old.iterations + 1) % REVIEW == 0, reviewed, review, is_cheap=True),
     )
     components = rank.assess(model, beliefs, course.components, steady)
     return Course(beliefs, components, progress), left_out

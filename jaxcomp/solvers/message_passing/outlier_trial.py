@@ -57,7 +57,7 @@ class Trial(NamedTuple):
 def is_called_for(data: Data, old: Course, new: Course, left_out: LeaveOneOut, is_open: Array) -> Bool[Array, ""]:
     """Whether the errors have heavy tails. Until they have stopped falling, those are of the lines that lag."""
     progress, levels = new.progress, old.beliefs.learned.noise.levels
-    is_stuck = (progress.iterations % REVIEW == 0) & (progress.error > STUCK * old.progress.review.error)
+    is_stuck = (progress.iterations % REVIEW == 0) & (progress.error > STUCK * old.progress.review.last_error)
     looks = is_open & (is_stuck | (progress.steady % STEADY_ITERATIONS == BEFORE_TAILS))
 
     def look(_: Array) -> Array:

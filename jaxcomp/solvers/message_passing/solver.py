@@ -83,7 +83,7 @@ class MessagePassing(Solver):
     starts_at_random: ClassVar[bool] = True
     _learns_rank: ClassVar[bool] = True
     _takes_model: ClassVar[bool] = True
-    _when = staticmethod(when)
+    _when: ClassVar[Any] = staticmethod(when)
 
     def __check_init__(self) -> None:
         for name in ("outliers", "exact", "clustered"):
@@ -266,7 +266,7 @@ class MessagePassing(Solver):
 class _InPlace(MessagePassing):
     """The same run, whose steps never copy the messages and have no reverse mode."""
 
-    _when = staticmethod(when_in_place)
+    _when: ClassVar[Any] = staticmethod(when_in_place)
 
 
 class _InStages(_InPlace):

@@ -71,7 +71,7 @@ def begin(model: Model, draws: LowRank, start: LowRank | None, learned: Learned,
     pairs = ((factors.left, factors.right) for factors in (guess.means, draws))
     u, v = map(belief, model.data.layout.sides, *pairs, model.features)
     learned = learned._replace(noise=learned.noise._replace(variance=guess.noise_variance))
-    return Course(Beliefs(u, v, learned), Components.first(guess.sizes**2), Progress.first(model.data, rank))
+    return Course(Beliefs(u, v, learned), Components.first(guess.sizes**2), Progress.first(model.data))
 
 
 def _nothing(data: Data, like: LowRank, learned: Learned) -> tuple[_Guess, Learned]:
