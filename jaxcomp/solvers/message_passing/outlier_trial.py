@@ -54,11 +54,16 @@ class Trial(NamedTuple):
         return frozen(jnp.maximum(jnp.minimum(FASTEST_COOLING * variance, self.mean_square), rounding))
 
 
-def is_called_for(data: Data, old: Course, new: Course, left_out: LeaveOneOut, is_open: Array) -> Bool[Array, ""]:
-    """Whether the errors have heavy tails. Until they have stopped falling, those are of the lines that lag."""
+def is_called_for(
+    data: Data, old: Course, new: Course, left_out: LeaveOneOut, is_open: Array, is_retry: Array
+) -> Bool[Array, ""]:
+    """Whether the errors have heavy tails. Until they have stopped falling, those are of the lines that lag.
+
+    But where noise levels hide the outliers they fall for ever. That shows when an exact fit has failed and `is_retry`.
+    """
     progress, levels = new.progress, old.beliefs.learned.noise.levels
     is_stuck = (progress.iterations % REVIEW == 0) & (progress.error > STUCK * old.progress.review.last_error)
-    looks = is_open & (is_stuck | (progress.steady % STEADY_ITERATIONS == BEFORE_TAILS))
+    looks = is_open & (is_retry | is_stuck | (progress.steady % STEADY_ITERATIONS == BEFORE_TAILS))
 
     def look(_: Array) -> Array:
         assert levels is not None

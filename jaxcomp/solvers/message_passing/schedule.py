@@ -82,6 +82,11 @@ class Fits(NamedTuple):
     has_searched: Bool[Array, ""]
     retry_below: Float[Array, ""]
 
+    @property
+    def has_failed(self) -> Bool[Array, ""]:
+        """Whether a hand-over has, since the last start."""
+        return jnp.isfinite(self.retry_below)
+
 
 class Schedule(NamedTuple):
     phase: Int[Array, ""]
@@ -136,7 +141,7 @@ def after_iteration(
         # While outliers are still expected to be wide, small ones may have passed.
         error = jnp.maximum(progress.error, old.is_robust * sqrt(course.beliefs.learned.noise.variance))
         is_ready = predicts_well(course, lowest) & (error < fits.retry_below) & _is_done_with_features(model, course)
-        has_heavy_tails &= ~is_ready
+        has_heavy_tails &= ~is_ready | fits.has_failed
         hands_over = events["predicts_well"] = is_ready & is_free & ~is_in_doubt
         first = _first_rank_to_search(data, course, options)
         is_due = (events["has_settled"] | (_is_tiny(data) & is_overdue)) & ~fits.has_searched & ~hands_over

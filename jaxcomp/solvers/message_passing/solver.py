@@ -317,7 +317,11 @@ def _iterate(
 
     has_heavy_tails = jnp.array(False)
     if options.outliers is None:
-        has_heavy_tails = outlier_trial.is_called_for(model.data, old, course, left_out, ~plan.has_had_heavy_tails)
+        is_open, is_retry = (
+            ~plan.has_had_heavy_tails,
+            plan.fits.has_failed & (course.progress.error < plan.fits.retry_below),
+        )
+        has_heavy_tails = outlier_trial.is_called_for(model.data, old, course, left_out, is_open, is_retry)
     if trial is not None:
         u, v, learned = course.beliefs
         watched, searches = (trial, learned.parameters.weight), trial.searches

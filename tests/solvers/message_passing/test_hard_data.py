@@ -132,6 +132,12 @@ def test_a_few_huge_outliers_do_not_pass_for_noisy_lines(seed):
     assert_allclose(solution.noise, 0.01, rtol=0.1)
 
 
+def test_a_few_huge_outliers_in_exact_data_do_not_pass_for_noisy_lines_either():
+    for seed in range(100, 130):
+        problem = patterns.make(seed, (300, 300), 4, 3, outliers=0.002, size=1000)
+        assert error(jc.complete(observe(problem), 4), problem) < 1e-9, seed
+
+
 def with_a_hopeless_row(problem, rank=4):
     """Row 7 keeps five wrong entries, and fewer good ones than the rank."""
     places = np.flatnonzero(problem.rows == 7)
