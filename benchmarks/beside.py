@@ -39,6 +39,7 @@ from tests.planted import Planted
 
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore")
+print(jc.__file__, "runs", jc.kernel_path(), file=sys.stderr)
 for task in map(json.loads, sys.stdin):
     problem = None if "trials" in task else Planted(**np.load(task["file"]))
     began = time.perf_counter()

@@ -95,7 +95,11 @@ def measure(name):
         @jax.jit
         def repeated(observed, inputs, step=step):
             if step.__name__ == "sweep":  # which overwrites its own messages
-                return jax.lax.fori_loop(0, REPEATS, lambda _, state: step(observed, state), inputs)[1].variance
+
+                def tied(_, state):
+                    return jax.lax.optimization_barrier(step(observed, jax.lax.optimization_barrier(state)))
+
+                return jax.lax.fori_loop(0, REPEATS, tied, inputs)[1]
 
             # The barrier ties each pass to the one before, so that none is moved out of the loop.
             def again(_, carry):
