@@ -9,7 +9,7 @@ constant ones would drag a harmonic mean down without end.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.side import Slots
@@ -34,6 +34,10 @@ class Levels(NamedTuple):
     def even(cls, data: Data) -> "Levels":
         rows, cols = (jnp.ones(lines, data.guess.dtype) for lines in data.layout.shape)
         return cls(rows, cols, jnp.zeros_like(data.count))
+
+    @property
+    def are_uneven(self) -> Bool[Array, ""]:
+        return jnp.any(jnp.concatenate(self[:2]) != 1)
 
     def in_slots(self, layout: Layout, power: int = 1) -> Slots:
         return layout.rows.sample(self.rows[:, None] ** power, self.cols[:, None] ** power)

@@ -14,9 +14,9 @@ from jaxcomp.kernels.cavity import Cavity
 from jaxcomp.likelihoods.data import Controls
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import Square
-from jaxcomp.linalg.trees import frozen, select
+from jaxcomp.linalg.trees import add_scaled, frozen, select
 from jaxcomp.solvers.base import Limit
-from jaxcomp.solvers.message_passing.convergence import Course
+from jaxcomp.solvers.message_passing.convergence import DAMPING, Course
 from jaxcomp.solvers.message_passing.iteration import Belief, Beliefs, Model, learn_priors, propagate
 
 # Linearised iterations. A Krylov method needs fewer than the run took, unless that was lucky or had a warm start.
@@ -40,7 +40,10 @@ def of(model: Model, course: Course, is_result: Bool[Array, ""], is_noiseless: B
     # A change of the values moves means by as much, and the ratios of variances by that over the noise.
     ratio = 1 / jnp.sqrt(beliefs.learned.noise.variance)
     side = Belief(1.0, ratio, Cavity(1.0, ratio), 1.0)  # type: ignore[arg-type]
-    inputs = _Inputs(model, *frozen((course.controls, beliefs.u, is_noiseless | ~is_at_rest)))
+    controls = course.controls
+    if (levels := beliefs.learned.noise.levels) is not None:  # even ones stay so under a small change
+        controls = controls._replace(learns_levels=controls.learns_levels & levels.are_uneven)
+    inputs = _Inputs(model, *frozen((controls, beliefs.u, is_noiseless | ~is_at_rest)))
     return Limit(_update, inputs, beliefs, is_result * steps, Beliefs(side, side, ratio))  # type: ignore[arg-type]
 
 
@@ -57,7 +60,13 @@ def _update(inputs: _Inputs, old: Beliefs) -> Beliefs:
     noise = new.learned.noise
     noise = noise._replace(levels=select(inputs.controls.learns_levels, noise.levels, frozen(noise.levels)))
     new = new._replace(learned=new.learned._replace(noise=noise))
-    return new.in_bases(*_bases_closest_to(inputs.anchor, new.u.mean))
+    new = new.in_bases(*_bases_closest_to(inputs.anchor, new.u.mean))
+    return Beliefs(*map(_lengthened, new[:2], old[:2]), new.learned)
+
+
+def _lengthened(new: Belief, old: Belief) -> Belief:
+    """The messages' step as long as if it were not damped. The fixed point is the same, and is reached sooner."""
+    return new._replace(cavity=add_scaled(old.cavity, 1 / (1 - DAMPING), add_scaled(new.cavity, -1, old.cavity)))
 
 
 def _bases_closest_to(anchor: Belief, means: Array) -> tuple[Square, Square]:
