@@ -17,12 +17,13 @@ from jaxcomp.experiments.problems.points import Point
 from jaxcomp.experiments.sweeps import batch
 from jaxcomp.experiments.sweeps.cluster import AXIS, Cluster
 from jaxcomp.experiments.sweeps.plan import Job
+from jaxcomp.runtime.compilation import Compiled
 from jaxcomp.solvers.base import Solver
 from jaxcomp.support.keys import as_like, as_plain
 from jaxcomp.support.threads import in_background
 
 ROUND_SECONDS = 0.5  # rows are written and Ctrl-C is answered between rounds
-QUEUE_LENGTH = 64  # beyond the batch's width: enough that a round of tiny trials outweighs its overhead
+QUEUE_LENGTH = 256  # beyond the batch's width: enough that a round of tiny trials outweighs its overhead
 
 
 class Finished(NamedTuple):
@@ -123,7 +124,7 @@ def _drain(backlog: Backlog, cluster: Cluster, with_history: bool, deliver: Deli
         steps = cluster.leaders_number(int(np.clip(pace * report.steps.max(), 1, min(8 * steps, 2**30))))
 
 
-@eqx.filter_jit
+@Compiled
 def _round(
     solver: Solver, kind: Kind, with_history: bool, mesh: Mesh, slots: Any, order: batch.Order
 ) -> tuple[Any, batch.Report]:

@@ -52,13 +52,14 @@ void run(std::string_view kernel, const Task& task, Index rank) {
   if (kernel == "pull_half_sweep") return HalfSweepPullback<T>(task, rank).run();
 
   // Rows of up to three registers stay in registers. Each further size would add to the time of an install.
-  constexpr int kWide = kWidest<T>, kMiddle = std::min(4, kWide);
+  constexpr int kFour = std::min(4, kLanes<T>), kEight = std::min(8, kLanes<T>);
   if (rank == 1) return run_in(kernel, task, Space<T, 1, 1>(rank));
   if (rank <= 4) return run_in(kernel, task, Space<T, 2, 2>(rank));
-  if (rank <= 2 * kMiddle) return run_in(kernel, task, Space<T, kMiddle, 2>(rank));
-  if (rank <= 2 * kWide) return run_in(kernel, task, Space<T, kWide, 2>(rank));
-  if (rank <= 3 * kWide) return run_in(kernel, task, Space<T, kWide, 3>(rank));
-  run_in(kernel, task, Space<T, kWide, 0>(rank));
+  if (rank <= 2 * kFour) return run_in(kernel, task, Space<T, kFour, 2>(rank));
+  if (rank <= 2 * kEight) return run_in(kernel, task, Space<T, kEight, 2>(rank));
+  if (rank <= 2 * kLanes<T>) return run_in(kernel, task, Space<T, kLanes<T>, 2>(rank));
+  if (rank <= 3 * kLanes<T>) return run_in(kernel, task, Space<T, kLanes<T>, 3>(rank));
+  run_in(kernel, task, Space<T, kLanes<T>, 0>(rank));
 }
 
 struct Threads {

@@ -1,6 +1,8 @@
 // Long sums, in one order whatever the threads. linalg/thin.py defines each.
 #pragma once
 
+#include <utility>
+
 #include "task.h"
 
 namespace jaxcomp {
@@ -60,30 +62,25 @@ void line_sums(const Task& task) {
 // The sum over the first axis.
 template <class T>
 void total(const Task& task) {
-  using R = Register<T, 4>;
+  using R = Register<T, kLanes<T>>;
   const Index count = task.length(0, 0), size = task.size<T>(0) / count;
   const T* terms = task.input<T>(0, count * size);
   T* result = task.output<T>(0, size);
 
-  // Few rows of a large size at a time, since the processor follows only so many streams through memory.
-  const Index rows = size > 64 ? 8 : 64;
+  // One pass straight through memory. Short terms are taken several at a time, so that registers are full.
+  const Index run = size * (1 + 8 * kLanes<T> / size), batch = 128 * run;
   std::fill_n(result, size, 0);
-  Scratch<T> partial(1, size);
-  for (Index begin = 0; begin < count; begin += rows) {
-    const Index end = std::min(begin + rows, count);
-    Index j = 0;
-    for (; j + 4 <= size; j += 4) {
-      typename R::Pack sums{};
-      for (Index i = begin; i < end; ++i) sums += R::load(terms + i * size + j);
-      R::store(partial.data + j, R::load(partial.data + j) + sums);
-    }
-    for (; j < size; ++j) {
-      T sum = 0;
-      for (Index i = begin; i < end; ++i) sum += terms[i * size + j];
-      partial.data[j] += sum;
-    }
-    if (end == count || end % (16 * rows) == 0) {
-      for (j = 0; j < size; ++j) result[j] += partial.data[j], partial.data[j] = 0;
+  Scratch<T> partial(1, run);
+  for (Index first = 0; first < count * size; first += run) {
+    const Index length = std::min(run, count * size - first);
+    const T* const from = terms + first;
+    T* const to = partial.data;
+    Index k = 0;
+    for (; k + kLanes<T> <= length; k += kLanes<T>) R::store(to + k, R::load(to + k) + R::load(from + k));
+    for (; k < length; ++k) to[k] += from[k];
+    if (first + length < count * size && (first + run) % batch) continue;
+    for (k = 0; k < run; k += size) {
+      for (Index j = 0; j < size; ++j) result[j] += std::exchange(to[k + j], 0);
     }
   }
 }
