@@ -63,7 +63,8 @@ def is_called_for(
     """
     progress, levels = new.progress, old.beliefs.learned.noise.levels
     is_stuck = (progress.iterations % REVIEW == 0) & (progress.error > STUCK * old.progress.review.last_error)
-    looks = is_open & (is_retry | is_stuck | (progress.steady % STEADY_ITERATIONS == BEFORE_TAILS))
+    may_hide = is_retry & progress.learns_levels
+    looks = is_open & (may_hide | is_stuck | (progress.steady % STEADY_ITERATIONS == BEFORE_TAILS))
 
     def look(_: Array) -> Array:
         assert levels is not None

@@ -317,10 +317,8 @@ def _iterate(
 
     has_heavy_tails = jnp.array(False)
     if options.outliers is None:
-        is_open, is_retry = (
-            ~plan.has_had_heavy_tails,
-            plan.fits.has_failed & (course.progress.error < plan.fits.retry_below),
-        )
+        is_open = ~plan.has_had_heavy_tails
+        is_retry = plan.fits.has_failed & (course.progress.error < plan.fits.retry_below)
         has_heavy_tails = outlier_trial.is_called_for(model.data, old, course, left_out, is_open, is_retry)
     if trial is not None:
         u, v, learned = course.beliefs

@@ -331,3 +331,9 @@ def test_each_option_insists_or_leaves_its_phase_out():
     assert error(solve(problem := make(3), solver=lean), problem) < 1e-9
     with pytest.raises(TypeError, match="exact is 1"):
         jc.MessagePassing(exact=1)
+
+
+def test_weak_components_that_emerge_late_do_not_pass_for_outliers():
+    problem = patterns.make(0, (300, 300), 4, 3, condition=1e10)
+    found, without = (jc.complete(observe(problem), 4, solver=jc.MessagePassing(outliers=x)) for x in (None, False))
+    assert found.converged and found.steps == without.steps
