@@ -25,6 +25,7 @@ PROBED_LINES = 60
 LARGE_ERROR = 0.25  # of the values' spread. There the fit has shrunk, and the true error is larger still.
 BEYOND_INTERVALS = 1.3
 MAGNIFIED = 3  # times the noise: an expected error that is worth a warning
+USELESS = 0.5  # of the values' spread. So is any error above both this and the noise.
 UNRESOLVED = 0.05  # the share of the variation that a fit to rounding error may miss without a word
 
 
@@ -74,15 +75,17 @@ def _far_beyond_the_noise(evidence: Evidence) -> Iterator[str]:
     if posterior is None:
         return
     variances = expected_error.by_line(posterior)
-    if (ratio := sum(side.mean() for side in pattern.lines(variances)) ** 0.5) > MAGNIFIED:
+    ratio, noise = sum(side.mean() for side in pattern.lines(variances)) ** 0.5, float(evidence.solution.noise or 0)
+    is_useless = evidence.solution._likelihood is None and ratio > 1 and ratio * noise > USELESS * evidence.spread > 0
+    if ratio > MAGNIFIED or is_useless:
+        worst = pattern.lines(variances >= min(ratio**2, variances.max()))
         yield (
-            f"Errors of about {ratio:.2g} times the noise are to be expected, mostly in "
-            f"{name_lines(pattern.lines(variances >= ratio**2))}, where the entries are few for rank {evidence.rank}. "
-            "The intervals show it. Observe more entries there."
+            f"Errors of about {ratio:.2g} times the noise are to be expected, mostly in {name_lines(worst)}, where "
+            f"the entries are few for rank {evidence.rank}. The intervals show it. Observe more entries there."
         )
     elif not evidence.is_tied_by_features and pattern.has_bottleneck():
         joint = expected_error.jointly(posterior, evidence.trusted, evidence.affordable_steps) ** 0.5
-        is_large = joint * float(evidence.solution.noise) > LARGE_ERROR * evidence.spread  # type: ignore[arg-type]
+        is_large = joint * noise > LARGE_ERROR * evidence.spread
         if joint > MAGNIFIED or (is_large and joint > BEYOND_INTERVALS * ratio):
             yield (
                 "The entries are clustered, so errors build up from one region to the next: away from them, expect "

@@ -12,7 +12,7 @@ from sklearn.datasets import load_sample_image
 import jaxcomp as jc
 from jaxcomp.runtime import eager
 from jaxcomp.solvers.message_passing.clustering import is_clustered
-from jaxcomp.solvers.message_passing.starts import least_squares
+from jaxcomp.solvers.message_passing.starts import least_squares, windows
 from tests import patterns
 from tests.misfit import misfit
 from tests.problems import error, observe
@@ -337,3 +337,10 @@ def test_weak_components_that_emerge_late_do_not_pass_for_outliers():
     problem = patterns.make(0, (300, 300), 4, 3, condition=1e10)
     found, without = (jc.complete(observe(problem), 4, solver=jc.MessagePassing(outliers=x)) for x in (None, False))
     assert found.converged and found.steps == without.steps
+
+
+def test_a_wave_of_the_incremental_start_sorts_nothing():
+    layout = observe(patterns.make(0, (600, 600), 2, 3, "long band")).layout
+    queues = tuple(map(windows.Queue.empty, layout.shape))
+    compiled = jax.jit(windows.admit, static_argnums=1).lower(layout, 2, queues, np.float32(1), np.float32(4)).compile()
+    assert " sort(" not in compiled.as_text()

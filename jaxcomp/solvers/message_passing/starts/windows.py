@@ -51,7 +51,7 @@ def admit(
     """Lets the lines with the most links join, and tells whether there were any. Those with `enough` need not wait."""
     share = WINDOW_LINES * rank / min(layout.shape)
     waiting = [jnp.where(queue.waves > 0, 0, queue.links) for queue in queues]
-    best = [jax.lax.top_k(links, _part(len(links), share / WAVES_IN_WINDOW))[0] for links in waiting]
+    best = [_top_k(links, _part(len(links), share / WAVES_IN_WINDOW))[0] for links in waiting]
     most = jnp.floor(jnp.maximum(best[0][0], best[1][0]))
     least = jnp.maximum(jnp.minimum(WAVE_SHARE * most, enough), 1)
 
@@ -72,7 +72,7 @@ def _latest(side: ChunkedSide, waves: Array, size: int) -> tuple[Window, Array, 
     A line that alone is longer takes part with some of its entries. `top_k` is stable, so its chunks stay together.
     """
     scores = jnp.where(side.mask.any(1), take(waves, side.line), 0)
-    scores, chunks = jax.lax.top_k(jnp.append(scores, 0), size + 1)
+    scores, chunks = _top_k(jnp.append(scores, 0), size + 1)
     chunks = jnp.minimum(chunks, len(side.line) - 1)
     owners, places = take(side.line, chunks), jnp.arange(size, dtype=jnp.int32)
     is_whole = (owners != owners[-1]) | (scores[-1] == 0) | (owners == owners[0])
@@ -84,6 +84,11 @@ def _latest(side: ChunkedSide, waves: Array, size: int) -> tuple[Window, Array, 
     mask, crossing, twin = (take(part, chunks) for part in (side.mask, side.crossing, side.twin))
     inner = ChunkedSide(mask & is_used[:, None], size, lines, local, crossing, twin)
     return Window(inner, jnp.where(is_used, chunks, len(side.line)), lines), owners, scores
+
+
+def _top_k(scores: Array, count: int) -> tuple[Array, Array]:
+    """Without the barrier XLA merges it with the slices that follow, and then sorts all the scores."""
+    return jax.lax.optimization_barrier(jax.lax.top_k(scores, count))
 
 
 def _part(whole: int, share: float) -> int:
