@@ -51,7 +51,8 @@ H100 = """gpu_device_info {
 platform_name: "CUDA" dnn_version_info { major: 9 minor: 22 } runtime_version { major: 12 minor: 9 }
 device_description_str: "NVIDIA H100 80GB HBM3" """
 PAPERS = "MatrixIRLS", "LRGeomCG", "SVP", "StagewiseSVP", "R2RILS", "StructuredIRLS"
-DENSE, DENSE_LINES = ("StructuredIRLS",), 5000  # Those that hold the whole matrix get a smaller one.
+# Lines and entries for one that holds the whole matrix. A TPU's SVD of 5,000² takes over a quarter of an hour to compile.
+SMALLER = {"StructuredIRLS": ("500", "50000")}
 TRIAL, TRIALS = {"shape": (200, 200), "rank": 5, "oversampling": 2.5}, 64  # in the sweep's batch
 
 
@@ -127,7 +128,7 @@ def padded_arrays(module):
 
 
 def measure(target, name, lines, entries, rank):
-    random, lines = np.random.default_rng(0), min(int(lines), DENSE_LINES) if name in DENSE else int(lines)
+    random, lines = np.random.default_rng(0), int(lines)
     rows, cols = np.divmod(np.unique(random.integers(0, lines**2, int(entries))), lines)
     observed = jc.Observations.from_entries(rows, cols, random.standard_normal(len(rows), "f"), (lines, lines))
     device, options = device_and_options(target)
@@ -166,7 +167,7 @@ def main():
     columns = "Temporaries", "Moved, with each loop counted once", "To compile", "Waits in loops", "Worst padded array"
     table = common.Table("Program", *columns)
     for name in arguments.programs:
-        given = arguments.target, name, arguments.lines, arguments.entries, arguments.rank
+        given = arguments.target, name, *SMALLER.get(name, (arguments.lines, arguments.entries)), arguments.rank
         found = common.in_new_process("benchmarks.accelerators", *given, launcher=WITHOUT_NETWORK, **settings)
         sizes = (f"{found[part] / 1e9:.2f} GB" if found[part] else "" for part in ("temporaries", "moved"))
         waits = ", ".join(f"{count} {kind}" for kind, count in found["waits"].items())

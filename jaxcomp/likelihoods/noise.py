@@ -51,6 +51,12 @@ class Noise(NamedTuple):
         """One number, or one in each slot."""
         return data.weigh((1 if self.levels is None else self.levels.in_slots(data.layout, -1)) / self.variance)
 
+    def evened_if(self, condition: Bool[Array, ""]) -> "Noise":
+        if self.levels is None:
+            return self
+        rows, cols = (jnp.where(condition, 1, level) for level in self.levels[:2])
+        return self._replace(levels=self.levels._replace(rows=rows, cols=cols))
+
     def factors(self, data: Data) -> tuple[Array, Array, Array]:
         """What the weights, the rows' levels and the columns' levels each multiply the variance by, on average."""
         one = jnp.ones_like(self.variance)

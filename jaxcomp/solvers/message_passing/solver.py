@@ -287,13 +287,15 @@ class _InStages(_InPlace):
 
     def _next_stage(self, state: State) -> Int[Array, ""]:
         # From Python, NumPy spares these few operations a compilation each.
-        needed = state.schedule, state.course.progress.error
-        plan, error = needed if is_traced(needed) else jax.device_get(needed)
+        needed = state.schedule, state.course.progress.error, state.course.progress.review.cuts
+        plan, error, cuts = needed if is_traced(needed) else jax.device_get(needed)
         stage = plan.is_in(Phase.RESTART) * (
             RESTARTS + INCREMENTAL * plan.restarts_incrementally + ROBUST * plan.is_robust
         )
-        is_narrow = state.dtype != state.draws.left.dtype
-        return stage + DOUBLE * (plan.is_in(Phase.ITERATE) & (error < SINGLE_RESOLUTION)) if is_narrow else stage
+        if state.dtype == state.draws.left.dtype:
+            return stage
+        # Lines with few entries magnify rounding errors, which then look like messages that circle.
+        return stage + DOUBLE * (plan.is_in(Phase.ITERATE) & ((error < SINGLE_RESOLUTION) | (cuts > 0)))
 
     def _enter(self, observed: Observations, state: State, stage: int) -> State:
         state = in_dtype(observed.dtype, state)
