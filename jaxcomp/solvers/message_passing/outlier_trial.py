@@ -104,7 +104,8 @@ def watch(model: Model, course: Course, left_out: LeaveOneOut, old: Trial) -> tu
 
     # Among flags or zeros, all that is kept is one value, and what is rejected is the data.
     centred = model.data.guess - divide(thin.dot(outliers.inlier, model.data.guess), left_out.count)
-    has_variety = 2 * thin.dot(outliers.inlier, centred, centred) > left_out.count * beliefs.learned.noise.variance
+    noise = jnp.minimum(left_out.count * beliefs.learned.noise.variance, thin.dot(outliers.inlier, sizes, sizes))
+    has_variety = 2 * thin.dot(outliers.inlier, centred, centred) > noise  # which the errors bound while it cools
 
     # Of all the ways to reject this share, some fit by chance. The entries to spare must outweigh that choice.
     spare = left_out.total_precision * beliefs.learned.noise.variance  # the entries, less their leverages

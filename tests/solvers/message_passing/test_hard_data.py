@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.datasets import load_sample_image
 
 import jaxcomp as jc
+from jaxcomp.completion import complete_quietly
 from jaxcomp.runtime import eager
 from jaxcomp.solvers.message_passing.clustering import is_clustered
 from jaxcomp.solvers.message_passing.starts import least_squares, windows
@@ -344,3 +345,29 @@ def test_a_wave_of_the_incremental_start_sorts_nothing():
     queues = tuple(map(windows.Queue.empty, layout.shape))
     compiled = jax.jit(windows.admit, static_argnums=1).lower(layout, 2, queues, np.float32(1), np.float32(4)).compile()
     assert " sort(" not in compiled.as_text()
+
+
+def test_outliers_are_found_beside_an_offset_that_dwarfs_the_matrix():
+    problem = patterns.make(0, (300, 300), 3, 6, outliers=0.05, size=1e8)
+    solution = jc.complete(observe(problem._replace(values=problem.values + 1e6)), 4)
+    assert_allclose(solution.todense() - 1e6, problem.left @ problem.right.T, atol=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_largest_of_uneven_rows_do_not_pass_for_noise(seed):
+    random = np.random.default_rng(seed)
+    left, right = random.standard_normal((2, 300, 3))
+    left *= np.exp(2 * random.standard_normal((300, 1)))
+    truth = jc.LowRank(left / np.std(left @ right.T), right)
+    values = truth.todense() + 0.01 * random.standard_normal((300, 300))
+    data = np.where(random.permutation(300**2).reshape(300, 300) < 12_000, values, np.nan)
+    solution, _ = complete_quietly(data, 4)
+    best, _ = complete_quietly(data, 3, init=truth, likelihood=jc.likelihoods.Gaussian())
+    assert solution.matrix.distance(truth) < 1.1 * best.matrix.distance(truth)
+    assert_allclose(solution.noise, 0.01, rtol=0.2)
+
+
+def test_an_error_as_large_as_the_spread_of_the_values_is_warned_of():
+    problem = patterns.make(1, (120, 120), 4, 1.5, decay=0.6, noise=0.1)
+    with pytest.warns(jc.UndeterminedWarning, match=r"Errors of about [12]\S* times the noise .* in (row|column)"):
+        assert error(jc.complete(observe(problem), 4), problem) > 0.3
