@@ -6,11 +6,12 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
 from jaxcomp.least_squares import SparsePlusLowRank
 from jaxcomp.likelihoods.base import Propagated
 from jaxcomp.likelihoods.contaminated import Contaminated
+from jaxcomp.likelihoods.data import line_degrees
 from jaxcomp.likelihoods.gaussian import Gaussian, Heteroscedastic
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import SINGLE_RESOLUTION
@@ -53,6 +54,7 @@ class State(NamedTuple):
     fit: exact.Fit | None
     draws: LowRank
     first_row: Int[Array, ""]  # of an incremental start
+    has_short_lines: Bool[Array, ""]  # with some entries, but no more than the rank
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -163,7 +165,8 @@ class MessagePassing(Solver):
                 phase = jnp.where(fit.rank > 0, Phase.FIT.value, plan.phase)
                 plan = plan._replace(phase=phase, fits=plan.fits._replace(rank=fit.rank, last_rank=fit.rank))
         trial = Trial.after(model.data, course) if isinstance(model.likelihood, Contaminated) else None
-        return State(course, plan, trial, fit, draws, incremental.first_row(observed.layout, draws, attempt))
+        first_row, degrees = incremental.first_row(observed.layout, draws, attempt), line_degrees(observed.layout)
+        return State(course, plan, trial, fit, draws, first_row, jnp.any((degrees > 0) & (degrees <= rank)))
 
     def _enter(self, observed: Observations, state: State, stage: int) -> State:
         """Begins the beliefs again: incrementally, under the contaminated likelihood, or as they were before that."""
@@ -287,15 +290,17 @@ class _InStages(_InPlace):
 
     def _next_stage(self, state: State) -> Int[Array, ""]:
         # From Python, NumPy spares these few operations a compilation each.
-        needed = state.schedule, state.course.progress.error, state.course.progress.review.cuts
-        plan, error, cuts = needed if is_traced(needed) else jax.device_get(needed)
+        progress = state.course.progress
+        needed = state.schedule, state.has_short_lines, progress.error, progress.is_undamped, progress.review.cuts
+        plan, has_short_lines, error, falls_fast, cuts = needed if is_traced(needed) else jax.device_get(needed)
         stage = plan.is_in(Phase.RESTART) * (
             RESTARTS + INCREMENTAL * plan.restarts_incrementally + ROBUST * plan.is_robust
         )
         if state.dtype == state.draws.left.dtype:
             return stage
-        # Lines with few entries magnify rounding errors, which then look like messages that circle.
-        return stage + DOUBLE * (plan.is_in(Phase.ITERATE) & ((error < SINGLE_RESOLUTION) | (cuts > 0)))
+        # A short line magnifies rounding twice over. Once the error levels off, that looks like outliers or circling.
+        is_magnified = has_short_lines & ~falls_fast & (error**2 < SINGLE_RESOLUTION)
+        return stage + DOUBLE * (plan.is_in(Phase.ITERATE) & ((error < SINGLE_RESOLUTION) | is_magnified | (cuts > 0)))
 
     def _enter(self, observed: Observations, state: State, stage: int) -> State:
         state = in_dtype(observed.dtype, state)

@@ -66,10 +66,11 @@ def test_under_grad_alone_the_run_is_that_from_python_and_the_gradient_is_right(
     assert abs(gradient @ direction - (ahead - behind) / 2e-5) < 1e-2 * np.linalg.norm(gradient)
 
 
-def test_rounding_in_lines_with_few_entries_does_not_keep_a_run_astir():
+@pytest.mark.parametrize("noise", [0.05, 0.005])
+def test_rounding_in_lines_with_few_entries_does_not_keep_a_run_astir(noise):
     random = np.random.default_rng(0)
     chances = np.exp(0.7 * random.standard_normal((900, 1)) + 0.7 * random.standard_normal(700))
     is_seen = random.random(chances.shape) < 0.07 * chances / chances.mean()
     left = np.exp(random.standard_normal((900, 1))) * random.standard_normal((900, 7))
-    values = left @ random.standard_normal((7, 700)) + 0.05 * random.standard_normal(chances.shape)
-    assert complete_quietly(np.where(is_seen, values, np.nan), 8)[0].steps < 150
+    values = left @ random.standard_normal((7, 700)) + noise * random.standard_normal(chances.shape)
+    assert complete_quietly(np.where(is_seen, values, np.nan), 8)[0].steps < 50
