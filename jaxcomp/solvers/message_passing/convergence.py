@@ -41,6 +41,7 @@ CHEAP = 40  # A problem that can afford as many is followed to its fixed point,
 CREEPING_RATE = 0.9  # with over-relaxed priors once each iteration leaves this share of a small change.
 # Entries that are predicted almost exactly rule the weighted errors, and can keep them astir for ever. So a long run
 # also ends once a whole period has moved the predictions by less than this share of their plain squared error.
+# Not on a clustered pattern, whose regions can still turn against each other and hardly move an observed entry.
 LONG, STALLED = 200, 0.01
 
 
@@ -116,7 +117,7 @@ class Course(NamedTuple):
             over_relaxes=progress.over_relaxes if self.patience >= CHEAP else None,
         )
 
-    def has_settled(self, tolerance: ArrayLike | None) -> Bool[Array, ""]:
+    def has_settled(self, tolerance: ArrayLike | None, is_clustered: Array) -> Bool[Array, ""]:
         """Whether further iterations would change nothing that matters next to the noise."""
         change = self.progress.change
         if tolerance is None:
@@ -127,7 +128,7 @@ class Course(NamedTuple):
         is_sure = (self.progress.steady >= BEFORE_TAILS) & (self.components.resolved() == self.components.alive)
         has_settled = (is_still | self._is_only_rounding) & (self.is_steady | is_sure) & ~self.components.has_faint
         if tolerance is None and self.patience < CHEAP:
-            has_settled |= self.progress.review.has_stalled & (self.progress.iterations >= LONG)
+            has_settled |= self.progress.review.has_stalled & (self.progress.iterations >= LONG) & ~is_clustered
         return has_settled
 
     @property

@@ -61,7 +61,7 @@ def _update(inputs: _Inputs, old: Beliefs) -> Beliefs:
     noise = noise._replace(levels=select(inputs.controls.learns_levels, noise.levels, frozen(noise.levels)))
     new = new._replace(learned=new.learned._replace(noise=noise))
     new = new.in_bases(*_bases_closest_to(inputs.anchor, new.u.mean))
-    return Beliefs(*map(_lengthened, new[:2], old[:2]), new.learned)
+    return Beliefs(_lengthened(new.u, old.u), _lengthened(new.v, old.v), new.learned)
 
 
 def _lengthened(new: Belief, old: Belief) -> Belief:

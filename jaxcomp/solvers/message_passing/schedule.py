@@ -128,7 +128,7 @@ def after_iteration(
     is_free = jnp.array(True) if trial is None else ~trial.has_lines_to_find
     is_in_doubt, is_overdue = old.doubts_outliers(trial, options), progress.iterations >= OVERDUE
 
-    settled = course.has_settled(options.tolerance)
+    settled = course.has_settled(options.tolerance, old.is_clustered)
     if options.tolerance is None and are_derived(model.features):
         settled |= (
             (progress.change < ROUGH_CHANGE) & course.is_steady & (progress.error**2 > MOSTLY_NOISE * data.variance)

@@ -218,7 +218,7 @@ class MessagePassing(Solver):
             return fit, schedule.after_fit(model.data, fit, plan)
 
         if state.fit is None:
-            return State(*iterate(state[:3]), *state[3:])
+            return State._make(iterate(state[:3]) + state[3:])
         course, plan, trial = self._when(state.schedule.is_in(Phase.ITERATE), iterate, state[:3])
         state = state._replace(course=course, trial=trial)
         fit, plan = when(is_fitting, fit_once, (state.fit, plan))

@@ -337,7 +337,8 @@ def test_each_option_insists_or_leaves_its_phase_out():
 def test_weak_components_that_emerge_late_do_not_pass_for_outliers():
     problem = patterns.make(0, (300, 300), 4, 3, condition=1e10)
     found, without = (jc.complete(observe(problem), 4, solver=jc.MessagePassing(outliers=x)) for x in (None, False))
-    assert found.converged and found.steps == without.steps
+    assert found.converged
+    assert found.steps == without.steps
 
 
 def test_a_wave_of_the_incremental_start_sorts_nothing():
@@ -371,3 +372,13 @@ def test_an_error_as_large_as_the_spread_of_the_values_is_warned_of():
     problem = patterns.make(1, (120, 120), 4, 1.5, decay=0.6, noise=0.1)
     with pytest.warns(jc.UndeterminedWarning, match=r"Errors of about [12]\S* times the noise .* in (row|column)"):
         assert error(jc.complete(observe(problem), 4), problem) > 0.3
+
+
+def test_a_noisy_band_is_followed_until_its_regions_agree():
+    random = np.random.default_rng(0)
+    truth = jc.LowRank(random.standard_normal((900, 3)), random.standard_normal((700, 3)))
+    is_seen = (abs(np.arange(900)[:, None] / 900 - np.arange(700) / 700) < 0.12) & (random.random((900, 700)) < 0.32)
+    noise = 0.1 * np.exp(random.standard_normal((900, 1))) * random.standard_normal((900, 700))
+    solution, _ = complete_quietly(np.where(is_seen, truth.todense() + noise, np.nan), 8)
+    assert solution.rank == 3
+    assert solution.matrix.distance(truth, relative=True) < 0.1
