@@ -30,6 +30,7 @@ GROSS = 16  # Their variance is this many times a prediction's, so that most can
 MOST_PREDICTABLE = 0.2  # Few were predicted better under Gaussian noise, as only small ones are by chance.
 MOST_DISPERSION = 2.5  # They do not gather in some lines, as uneven noise does,
 UNMISTAKABLE = 1000  # unless their variance is this many times a prediction's,
+STAND_OUT = 5  # even under Gaussian noise it was this many times that of the other entries in their lines,
 MOST_GATHERED = 0.2  # and they are under this share of all. More are a part of the matrix, like a photograph's detail.
 LEAST_GAIN = 0.03  # Leaving them out helps to predict the others, by this share of their errors.
 
@@ -94,10 +95,16 @@ def watch(model: Model, course: Course, left_out: LeaveOneOut, old: Trial) -> tu
     fixed = frozen((model.data, beliefs, is_lost, rank, variance, old.searches))
     weight, searches = when(is_due, lambda _: lost_lines.search(*fixed), outliers.weight), old.searches + is_due
 
-    # The variance of the number of outliers in a row, and in a column, against what chance would give.
-    deviations = jnp.split((degrees * (1 - share) - kept) ** 2, layout.shape[:1])
-    is_spread = jnp.maximum(*map(thin.dot, deviations)) < MOST_DISPERSION * count * share * (1 - share)
-    rejected = layout.rows.keep(1 - outliers.inlier)
+    def larger(per_line: Array) -> Array:
+        """Of the sums over the rows and over the columns."""
+        return jnp.maximum(*map(thin.dot, jnp.split(per_line, layout.shape[:1])))
+
+    # The variance of the number of outliers in a line, against what chance would give.
+    is_spread = larger((degrees * (1 - share) - kept) ** 2) < MOST_DISPERSION * count * share * (1 - share)
+    # Beside lines without noise, a choice of the noisy lines' entries can be fitted exactly. That stands out about 3.
+    rejected, squares = layout.rows.keep(1 - outliers.inlier), old.errors**2
+    usual = larger((degrees - kept) * line_sums(layout, outliers.inlier * squares) / jnp.maximum(kept, 1))
+    stands_out = (width > UNMISTAKABLE * variance) & (thin.dot(rejected, squares) > STAND_OUT * usual)
     sizes, former = jnp.abs(left_out.error), jnp.abs(old.errors)
     is_unpredictable = thin.dot(rejected * sizes * ((2 * former < sizes) - MOST_PREDICTABLE)) < 0
     helps = model.data.mean(sizes - former * (1 - LEAST_GAIN * outliers.inlier)) < 0
@@ -112,6 +119,6 @@ def watch(model: Model, course: Course, left_out: LeaveOneOut, old: Trial) -> tu
     is_beyond_chance = spare * jnp.log(width / variance) / 2 > count * (entr(share) + entr(1 - share))
 
     is_apt = (width > GROSS * variance) & is_unpredictable & helps & has_variety & is_beyond_chance
-    is_apt &= is_spread | ((width > UNMISTAKABLE * variance) & (share < MOST_GATHERED))
+    is_apt &= is_spread | (stands_out & (share < MOST_GATHERED))
     has_lines_to_find = has_lost & (searches < MOST_SEARCHES)
     return old._replace(is_lost=is_lost, searches=searches, is_apt=is_apt, has_lines_to_find=has_lines_to_find), weight
