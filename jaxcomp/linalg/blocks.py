@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
@@ -18,7 +19,7 @@ def diagonal(square: Float[Array, "r r"]) -> Float[Array, " r"]:
 
 def add_diagonal(blocks: Float[Array, "... r r"], added: ArrayLike) -> Float[Array, "... r r"]:
     """Adds a scalar, or a vector of length r, to each block's diagonal."""
-    matrix = jnp.eye(blocks.shape[-1], dtype=blocks.dtype) * jnp.reshape(added, (1, -1))
+    matrix = jnp.reshape(added, (1, -1)) * np.eye(blocks.shape[-1], dtype=blocks.dtype)
     return blocks + jnp.broadcast_to(matrix.astype(blocks.dtype), blocks.shape)
 
 

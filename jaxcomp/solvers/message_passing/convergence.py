@@ -160,7 +160,7 @@ def advance(model: Model, course: Course, least_noise: ArrayLike = 0.0) -> tuple
     moved = beliefs.learned.noise.variance / course.beliefs.learned.noise.variance - 1
     steady = jnp.where(jnp.abs(moved) < STEADY_NOISE, old.steady + 1, 0)
     # The first levels only keep huge lines back until the components have emerged. Learning would confirm them.
-    has_emerged = (steady > 0) & (course.components.resolved() > 0)
+    has_emerged = (steady > 0) & (course.components.certainties[0] > rank.RESOLVED)
     noise = beliefs.learned.noise.evened_if(has_emerged & ~old.learns_levels)
     beliefs = beliefs._replace(learned=beliefs.learned._replace(noise=noise))
     errors, error = left_out.error, left_out.size(left_out.error)

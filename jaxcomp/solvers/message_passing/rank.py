@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import Square, balance
 from jaxcomp.linalg.scalars import divide
-from jaxcomp.linalg.trees import select
 from jaxcomp.solvers.message_passing.iteration import Beliefs, Model
 
 # A component is faint if it has less than this share of the least energy that can be told from noise.
@@ -38,7 +38,8 @@ class Components(NamedTuple):
 
     def bases_if(self, condition: Bool[Array, ""]) -> tuple[Square, Square]:
         """Otherwise the identity."""
-        return select(condition, self.bases, (jnp.eye(len(self.strengths), dtype=self.strengths.dtype),) * 2)
+        identity = np.eye(len(self.strengths), dtype=self.strengths.dtype)
+        return jnp.where(condition, self.bases[0], identity), jnp.where(condition, self.bases[1], identity)
 
     def resolved(self, certainty: ArrayLike = RESOLVED) -> Int[Array, ""]:
         """The number of leading components that the data have pinned down."""

@@ -54,7 +54,7 @@ class State(NamedTuple):
     fit: exact.Fit | None
     draws: LowRank
     first_row: Int[Array, ""]  # of an incremental start
-    has_short_lines: Bool[Array, ""]  # with some entries, but no more than the rank
+    has_short_lines: Bool[Array, ""] | None = None  # with some entries, but no more than the rank
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -165,8 +165,11 @@ class MessagePassing(Solver):
                 phase = jnp.where(fit.rank > 0, Phase.FIT.value, plan.phase)
                 plan = plan._replace(phase=phase, fits=plan.fits._replace(rank=fit.rank, last_rank=fit.rank))
         trial = Trial.after(model.data, course) if isinstance(model.likelihood, Contaminated) else None
-        first_row, degrees = incremental.first_row(observed.layout, draws, attempt), line_degrees(observed.layout)
-        return State(course, plan, trial, fit, draws, first_row, jnp.any((degrees > 0) & (degrees <= rank)))
+        state = State(course, plan, trial, fit, draws, incremental.first_row(observed.layout, draws, attempt))
+        if dtype == observed.dtype:
+            return state
+        degrees = line_degrees(observed.layout)
+        return state._replace(has_short_lines=jnp.any((degrees > 0) & (degrees <= rank)))
 
     def _enter(self, observed: Observations, state: State, stage: int) -> State:
         """Begins the beliefs again: incrementally, under the contaminated likelihood, or as they were before that."""
