@@ -299,7 +299,7 @@ class _InStages(_InPlace):
         stage = plan.is_in(Phase.RESTART) * (
             RESTARTS + INCREMENTAL * plan.restarts_incrementally + ROBUST * plan.is_robust
         )
-        if state.dtype == state.draws.left.dtype:
+        if has_short_lines is None or state.dtype == state.draws.left.dtype:
             return stage
         # A short line magnifies rounding twice over. Once the error levels off, that looks like outliers or circling.
         is_magnified = has_short_lines & ~falls_fast & (error**2 < SINGLE_RESOLUTION)
