@@ -25,7 +25,7 @@ constexpr Index kNearBytes = 384 << 10;  // an array that stays in the second-le
 // The numbers in a register. Each build's own file sets REGISTER_BYTES.
 template <class T>
 constexpr int kLanes = REGISTER_BYTES / sizeof(T);
-// In one that holds part of a factor's row. At the usual ranks a wider one would be mostly empty.
+// In one for dot products and decompositions. At the usual ranks a wider one would be mostly empty.
 template <class T>
 constexpr int kWidest = std::min(REGISTER_BYTES, 32) / sizeof(T);
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcomp.kernels.chunked import IN_BOUNDS, ChunkedSide, take
+from jaxcomp.kernels.fusion import stored
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.support import tpu
 
@@ -87,8 +88,9 @@ def _latest(side: ChunkedSide, waves: Array, size: int) -> tuple[Window, Array, 
 
 
 def _top_k(scores: Array, count: int) -> tuple[Array, Array]:
-    """Without the barrier XLA merges it with the slices that follow, and then sorts all the scores."""
-    return jax.lax.optimization_barrier(jax.lax.top_k(scores, count))
+    """Unless it is stored, XLA merges it with the slices that follow, and then sorts all the scores."""
+    best, places = jax.lax.top_k(scores, count)
+    return stored(best), stored(places)
 
 
 def _part(whole: int, share: float) -> int:
