@@ -12,6 +12,7 @@ import numpy as np
 
 import jaxcomp as jc
 from jaxcomp.sklearn import LowRankImputer
+from tests.measured import KINDS, measured
 from tests.releases.surface import surface
 
 SWEEP = (
@@ -29,18 +30,30 @@ def holed(seed, shape, noise, fraction=0.7):
 def answers(thing):
     """What a user would ask of it, as arrays by name."""
     if isinstance(thing, jc.Solution):
+        cells = np.indices(thing.matrix.shape)
         rows = np.asarray(thing.todense())[:2] * [[1.5], [-0.5]]
+        if thing._likelihood is not None:
+            rows = np.asarray(thing.interval(*cells)[1])[:2]
         extended = thing.extend(np.where(np.isnan(holed(9, rows.shape, 0)), np.nan, rows))
         found = {name: getattr(thing, name) for name in ("rank", "steps", "residual", "history")}
         found |= {"status": int(thing.status), "matrix": thing.todense(), "extended": extended.todense()}
         if thing.noise is not None:
             intervals = [each.interval(*np.indices(each.matrix.shape)) for each in (thing, extended)]
             found |= {"noise": thing.noise, "interval": intervals[0], "extended interval": intervals[1]}
-            found["outlier probability"] = thing.outlier_probability(0, np.arange(3), thing.at(0, 0) + np.arange(3))
+            if thing._likelihood is None:
+                found["outlier probability"] = thing.outlier_probability(0, np.arange(3), thing.at(0, 0) + np.arange(3))
+            else:
+                found |= {"predicted": thing.predict(*cells), "log prob": thing.log_prob(*cells[:, :2], rows)}
             if thing._posterior.forecast is not None:
                 newcomers = thing.extend(np.full_like(rows, np.nan), features=holed(8, (2, 3), 1))
                 found |= {"forecast": newcomers.todense(), "forecast interval": newcomers.interval([0, 1], [2, 3])}
         return found
+    if hasattr(thing, "sample") and hasattr(thing, "interval"):  # of series
+        return {"status": int(thing.status), "matrix": thing.todense(), "interval": thing.interval([0, 1], [5, 6])}
+    if type(thing) is tuple:
+        layer, state = thing
+        found = layer(holed(9, (3, layer.cols), 0.1), state, update=False)[0]
+        return {"matrix": found.todense(), "interval": found.interval(*np.indices(found.matrix.shape))}
     if isinstance(thing, LowRankImputer):
         rows = holed(9, (3, thing.n_features_in_), 0.1)
         return {"rank": thing.rank_, "filled": thing.transform(rows), "interval": thing.interval(rows)}
@@ -76,6 +89,14 @@ def record(folder):
         "exact": jc.complete(holed(0, (16, 12), 0), 3),
         "least-squares": jc.complete(holed(0, (16, 12), 0.1), 2, solver=jc.ScaledASD(max_steps=300)),
     }
+    for kind in KINDS:
+        problem = measured(kind, shape=(24, 20), rank=2, seen=0.7)
+        fits[kind] = jc.complete(problem.data, 2, **problem.options)
+    fits["series"] = jc.complete_series(np.sin(np.arange(60) / [[3], [4], [3]]) + holed(7, (3, 60), 0.3, 0.9) / 5)
+    layer = jc.nn.Factorization(12, 3)
+    state = layer.init_state()
+    for batch in np.split(holed(0, (160, 12), 0.1), 10):
+        fits["batch"], state = layer(batch, state)
     results = jc.experiments.Results.read(folder / "sweep.csv")
     kinds = [kind for name in jc.__all__ if isinstance(kind := getattr(jc, name), type)]
     things = fits | {
@@ -87,6 +108,7 @@ def record(folder):
         "thresholds": results.thresholds(),
         "problem": results.problem(0),
         "solvers": [kind() for kind in kinds if jc.Solver in kind.__mro__[1:]],
+        "stream": (layer, state),
         "layer": jc.nn.Completion(2, jc.MessagePassing(max_steps=50)),
     }
     for name, fit in fits.items():
