@@ -13,10 +13,9 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcomp.geometry import SVD, Cost, transport
 from jaxcomp.linalg.scalars import divide, epsilon
-from jaxcomp.linalg.svd import keep_leading
-from jaxcomp.linalg.trees import frozen
+from jaxcomp.linalg.trees import frozen, select
 from jaxcomp.matrices.low_rank import LowRank
-from jaxcomp.minimization import methods
+from jaxcomp.minimization import components, methods
 from jaxcomp.minimization.pullback import Point, norm, with_implicit_derivative
 from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import ConvergenceWarning, Status
@@ -26,6 +25,10 @@ from jaxcomp.support.tracing import is_traced
 
 METHODS = {"cg": methods.conjugate_gradients, "trust-region": methods.trust_region}
 DIGITS = 0.75  # the share of the dtype's digits that the default tolerance asks for. The rest may go to conditioning.
+# The slower a run converges, the less one short step shows. So a share of all its steps in a row must be short.
+CALM_SHARE = 1 / 8
+PATIENCE = 10  # further steps, where they are short beside the matrix and rounding may keep them from getting shorter
+REVIEW_STEPS = 32  # A search for new components follows this many, or a fall of the gradient by `components.SETTLED`.
 BURST_SECONDS = 0.5  # between bursts of steps Python answers Ctrl-C
 
 FAULTS = (
@@ -38,9 +41,9 @@ FAULTS = (
 )
 ENDINGS = {
     Status.MAX_STEPS: "ran out of steps. Raise max_steps, go on from this solution, or try the other method.",
-    Status.DIVERGED: "ended where the matrix or the cost is about to overflow. Check that the cost has a minimum.",
+    Status.DIVERGED: "ended where its numbers are about to overflow or vanish. Check that the cost has a minimum.",
     Status.SUSPECT: "stalled where the gradient is not zero, so the result may be no minimum. If the cost has kinks, "
-    "smooth them, as sqrt(x² + δ²) does for |x|. If the result has spare components, lower the rank.",
+    "smooth them, as sqrt(x² + δ²) does for |x|.",
 }
 
 
@@ -63,7 +66,17 @@ class Run(NamedTuple):
     steps: Int[Array, ""]
     history: Float[Array, " max_steps"]  # of the gradient's norm
     faults: Array  # whether the start has each of FAULTS
-    has_stopped: Array
+    calm: Int[Array, " 2"]  # the steps in a row that were short beside the weakest component, and beside the matrix
+    review_below: Float[Array, ""]  # the gradient's norm at which to search for new components
+    is_due: Array  # for that search
+
+    @property
+    def has_settled(self) -> Array:
+        return jnp.any(self.calm > CALM_SHARE * self.steps + jnp.array([0, PATIENCE])) | (self.state.point.rank == 0)
+
+    @property
+    def has_stopped(self) -> Array:
+        return self.faults.any() | (~self.is_due & (self.has_settled | (self.steps == len(self.history))))
 
 
 def minimize(
@@ -74,7 +87,7 @@ def minimize(
     max_steps: int = 1000,
     tolerance: ArrayLike | None = None,
 ) -> Solution:
-    """Finds a local minimum of a smooth cost among the matrices that have the rank of `start`.
+    """Finds a local minimum of a smooth cost among the matrices that have at most the rank of `start`.
 
     It works under `jax.jit` and `jax.vmap`, where nothing raises or warns on values: read `status`. `jax.grad` gives
     the derivative of the minimum with respect to what the cost depends on, or NaN if the minimum is not isolated.
@@ -82,10 +95,10 @@ def minimize(
     Args:
         cost: `cost(matrix, *args)` is a scalar that depends on the `LowRank` only through the matrix that it stands
             for. It is compiled as by `jax.jit`, so data that change between calls belong in `args`.
-        start: Its factors set the shape, the rank and the dtype.
+        start: Its factors set the shape, the rank and the dtype. Its size does not matter.
         method: Riemannian conjugate gradients, or Newton's method in a trust region.
-        tolerance: Stop once a step moves the matrix by less than this share of its norm. By default 2e-12 in
-            float64 and 6e-6 in float32.
+        tolerance: Stop once the steps move the matrix by less than this share of its weakest component, or by
+            rounding error. By default 2e-12 in float64 and 6e-6 in float32.
 
     Returns:
         A `Solution` whose `residual` and `history` hold the norm of the Riemannian gradient, divided by the cost's
@@ -111,16 +124,18 @@ def minimize(
     fixed = frozen(objective)
     run = _begin(fixed, frozen(matrix), max_steps)
     if is_traced(run, objective, tolerance):
-        run = _advance(fixed, method, tolerance, run, np.int32(max_steps))
-        return _conclude(objective, tolerance, run, is_differentiable=True)
+        return _conclude(objective, tolerance, _finish(fixed, method, tolerance, run), is_differentiable=True)
 
     for fault in np.flatnonzero(run.faults):
         raise ValueError(FAULTS[fault])
     burst = 4
-    while not run.has_stopped:
-        began = time.perf_counter()
-        run = jax.block_until_ready(_advance(fixed, method, tolerance, run, np.int32(int(run.steps) + burst)))
-        burst = int(np.clip(burst * BURST_SECONDS / (time.perf_counter() - began), 1, max_steps))
+    while not _has_stopped(run):
+        if run.is_due:  # Most good starts never get here, and so do not compile it.
+            run = _review(fixed, tolerance, run)
+            continue
+        began, before = time.perf_counter(), int(run.steps)
+        run = jax.block_until_ready(_advance(fixed, method, tolerance, run, np.int32(before + burst)))
+        burst = int(np.clip((int(run.steps) - before) * BURST_SECONDS / (time.perf_counter() - began), 1, max_steps))
     solution = _conclude(objective, tolerance, run, is_differentiable=False)
     if ending := ENDINGS.get(Status(int(solution.status))):
         warnings.warn(f"After {int(run.steps)} steps minimize {ending}", ConvergenceWarning, stacklevel=2)
@@ -144,27 +159,66 @@ def _checked_start(start: Any) -> LowRank:
 @eqx.filter_jit
 @full_precision
 def _begin(cost: Cost, start: LowRank, max_steps: int) -> Run:
-    point = Point.at(cost, start.svd())
+    svd = start.svd()
+    point = components.first_point(cost, svd)
     # A power of two rounds nothing, so a function of the matrix gives the same value twice.
     gauges = jnp.array([1, -2], point.cost.dtype)
-    same = jax.lax.map(lambda gauge: cost(LowRank(point.svd.left * gauge, point.svd.right / gauge)), gauges)
+    same = jax.lax.map(lambda gauge: cost(LowRank(svd.left * gauge, svd.right / gauge)), gauges)
     has_gauge = abs(same[1] - same[0]) > methods.SUMMING_ERROR * epsilon(same) * abs(same[0])
-    is_usable = jnp.isfinite(point.size) & (point.size > 0)
+    is_usable = jnp.isfinite(svd.s).all() & (svd.s[0] > 0)
     faults = jnp.stack([~is_usable, ~jnp.isfinite(point.cost), ~point.is_finite, has_gauge])
     history = jnp.zeros(max_steps, same.dtype)
-    return Run(methods.State.first(point), jnp.int32(0), history, faults, faults.any())
+    calm, review_below = jnp.zeros(2, jnp.int32), components.SETTLED * point.steepness
+    return Run(
+        methods.State.first(point), jnp.int32(0), history, faults, calm, review_below, (point.rank == 0) & ~faults.any()
+    )
+
+
+def _beside_matrix(tolerance: Array, point: Point) -> Array:
+    """The tolerance as a share of the whole matrix."""
+    return jnp.maximum(tolerance * divide(point.weakest, point.size), epsilon(tolerance))
 
 
 @eqx.filter_jit
 @full_precision
 def _advance(cost: Cost, method: str, tolerance: Array, run: Run, until: ArrayLike) -> Run:
-    def step(run: Run) -> Run:
-        state = METHODS[method](cost, run.state, tolerance)
-        history = run.history.at[run.steps].set(norm(state.point.gradient))
-        has_stopped = ~(state.change > tolerance) | (run.steps + 1 == len(history))
-        return Run(state, run.steps + 1, history, run.faults, has_stopped)
+    """Steps until the run stops or is due for a review, or has `until` steps."""
 
-    return jax.lax.while_loop(lambda run: ~run.has_stopped & (run.steps < until), step, run)
+    def step(run: Run) -> Run:
+        shortest = _beside_matrix(tolerance, run.state.point)
+        state = METHODS[method](cost, run.state, shortest)
+        point = state.point
+        is_short = ~(state.change > jnp.stack([shortest, jnp.maximum(shortest, epsilon(shortest) ** DIGITS)]))
+        history, calm = run.history.at[run.steps].set(point.steepness), (run.calm + 1) * is_short
+        run = run._replace(state=state, steps=run.steps + 1, history=history, calm=calm)
+        is_due = run.has_settled | (point.steepness < run.review_below) | (run.steps % REVIEW_STEPS == 0)
+        return run._replace(is_due=is_due & (point.rank < len(point.svd.s)))
+
+    return jax.lax.while_loop(lambda run: ~run.has_stopped & ~run.is_due & (run.steps < until), step, run)
+
+
+@eqx.filter_jit
+@full_precision
+def _review(cost: Cost, tolerance: Array, run: Run) -> Run:
+    old = run.state.point
+    length = jnp.maximum(run.state.change, _beside_matrix(tolerance, old)) * old.size
+    new = components.grown(cost, old, length, run.has_settled)
+    run = select(new.rank > old.rank, run._replace(state=methods.State.first(new), calm=0 * run.calm), run)
+    return run._replace(review_below=components.SETTLED * new.steepness, is_due=jnp.array(False))
+
+
+@eqx.filter_jit
+def _finish(cost: Cost, method: str, tolerance: Array, run: Run) -> Run:
+    """Under `vmap` both branches of a conditional run, so the review is kept out of the loop of steps."""
+
+    def stage(run: Run) -> Run:
+        run = _advance(cost, method, tolerance, run, np.int32(len(run.history)))
+        return jax.lax.cond(run.is_due, lambda run: _review(cost, tolerance, run), lambda run: run, run)
+
+    return jax.lax.while_loop(lambda run: ~run.has_stopped, stage, run)
+
+
+_has_stopped = jax.jit(lambda run: run.has_stopped)
 
 
 @eqx.filter_jit
@@ -175,24 +229,25 @@ def _conclude(cost: Cost, tolerance: Array, run: Run, is_differentiable: bool) -
     That step is the cube root of the tolerance. The relative gradient is then about that root at a kink and about
     the tolerance at a minimum, and the line between them is their geometric mean.
     """
-    point, distance = run.state.point, jnp.cbrt(tolerance)
-    steepness = norm(point.gradient)
-    probe = methods.try_move(cost, point, point.gradient * divide(-1, steepness), distance * point.size).point
-    unit = norm(probe.gradient - transport(point.svd, point.gradient, probe.svd)) / distance
+    point, rounding, tiny = run.state.point, epsilon(tolerance), jnp.finfo(tolerance.dtype).tiny
+    distance, steepness = jnp.cbrt(_beside_matrix(tolerance, point)), point.steepness
+    probe = methods.try_move(cost, point, point.descent, distance * point.size).point
+    turn = (probe.gradient - transport(point.svd, point.gradient, probe.svd)) * divide(1, probe.steepness + steepness)
+    curvature = norm(turn) * (probe.steepness + steepness) / distance
     history = jnp.append(jnp.where(jnp.arange(len(run.history)) < run.steps, run.history, steepness), steepness)
-    history = jnp.where(history == 0, 0, jnp.nan_to_num(history / unit, nan=jnp.inf, posinf=jnp.inf))
-    is_moving = run.state.change > tolerance
+    # Where the cost falls for ever and ever more slowly, as on separable data, the gradient ends by underflowing.
+    has_faded = jnp.any((history > 0) & (history < jnp.minimum(tiny / rounding, rounding**2 * history.max())))
+    history = jnp.where(history == 0, 0, jnp.nan_to_num(history / curvature, nan=jnp.inf, posinf=jnp.inf))
+    is_moving = ~run.has_settled
     cases = {
         Status.INVALID_INPUT: run.faults.any(),
-        Status.CONVERGED: ~is_moving & probe.is_finite & (history[-1] <= distance**2),
-        Status.DIVERGED: ~probe.is_finite | jnp.isinf(point.size**2),
+        Status.CONVERGED: ~is_moving & ~has_faded & probe.is_finite & (history[-1] <= distance**2),
+        Status.DIVERGED: has_faded | ~probe.is_finite | jnp.isinf(point.size**2),
         Status.MAX_STEPS: is_moving,
     }
     status = jnp.select([*cases.values()], [*map(np.int32, cases)], np.int32(Status.SUSPECT))
 
     svd = jax.tree.map(lambda part: jnp.where(run.faults.any(), 0, part), point.svd)
-    # Ten times the default tolerance is what is left of a spare component.
-    rank = jnp.sum(svd.s > 10 * epsilon(svd.s) ** DIGITS * svd.s[0], dtype=jnp.int32)
-    svd = keep_leading(svd, rank)
+    rank = jnp.where(run.faults.any(), 0, point.rank)
     matrix = with_implicit_derivative(cost, svd) if is_differentiable else LowRank(svd.left, svd.right)
     return Solution(matrix, rank, run.steps, history[-1], None, status, history[:-1])

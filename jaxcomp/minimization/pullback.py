@@ -9,34 +9,56 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcomp.geometry import SVD, Cost, Tangent, from_products
-from jaxcomp.linalg import cg, scalars, trees
+from jaxcomp.linalg import cg, scalars, thin, trees
+from jaxcomp.linalg.svd import keep_leading
 from jaxcomp.matrices.low_rank import LowRank
 
 MAX_SOLVE_STEPS = 5000  # enough for a Hessian with a condition number of 1e5
+RESOLUTION = 16  # epsilons of the largest singular value: a few times what a retraction rounds it by
 
 
 class Point(NamedTuple):
     svd: SVD
     cost: Float[Array, ""]
     gradient: Tangent
+    steepness: Float[Array, ""]  # its norm, whose square would overflow or vanish long before the cost does
 
     @classmethod
-    def at(cls, cost: Cost, svd: SVD) -> "Point":
-        """The factors' gradients are Z V and Zᵀ U Σ, so singular values are kept from zero, at rounding level."""
-        svd = svd._replace(s=jnp.maximum(svd.s, scalars.epsilon(svd.s) * svd.s[0]))
+    def at(cls, cost: Cost, svd: SVD, rank: ArrayLike) -> "Point":
+        """Components past `rank`, and those lost in rounding, become zero. The gradient is that at the lower rank."""
+        is_kept = (jnp.arange(len(svd.s)) < rank) & ~(svd.s <= RESOLUTION * scalars.epsilon(svd.s) * svd.s[0])
+        svd = keep_leading(svd, is_kept.sum())
         value, by_factor = jax.value_and_grad(cost)(LowRank(svd.left, svd.right))
-        return cls(svd, value, from_products(svd, by_factor.left, scalars.divide(by_factor.right, svd.s[None])))
+        # The factors' gradients are Z V and Zᵀ U Σ.
+        products = jnp.where(is_kept[None], by_factor.left, 0), scalars.divide(by_factor.right, svd.s[None])
+        rough = from_products(svd, *products)
+        # The two products round apart. At a minimum that leaves a part along V, in which the Hessian sees no curvature.
+        gradient = Tangent(rough.core, rough.left, rough.right - thin.times(svd.v, thin.inner(svd.v, rough.right)))
+        return cls(svd, value, gradient, scalars.norm(jnp.concatenate(jax.tree.leaves(gradient))))
+
+    @property
+    def descent(self) -> Tangent:
+        """The steepest, of norm 1."""
+        return self.gradient * scalars.divide(-1, self.steepness)
+
+    @property
+    def rank(self) -> Int[Array, ""]:
+        return jnp.sum(self.svd.s > 0, dtype=jnp.int32)
 
     @property
     def size(self) -> Float[Array, ""]:
         return scalars.norm(self.svd.s)
 
     @property
+    def weakest(self) -> Float[Array, ""]:
+        return self.svd.s[self.rank - 1]
+
+    @property
     def is_finite(self) -> Array:
-        return jnp.isfinite(self.cost) & jnp.isfinite(norm(self.gradient))
+        return jnp.isfinite(self.cost) & jnp.isfinite(self.steepness)
 
 
 def norm(tangent: Tangent) -> Float[Array, ""]:
@@ -63,7 +85,7 @@ def with_implicit_derivative(cost: Cost, minimum: SVD) -> LowRank:
     """The same matrix, which moves with whatever the cost depends on so that the gradient stays zero."""
 
     def solve(hessian: Callable[[Tangent], Tangent], rhs: Tangent) -> Tangent:
-        size, epsilon = norm(rhs), scalars.epsilon(minimum.s)
+        size, epsilon = scalars.norm(jnp.concatenate(jax.tree.leaves(rhs))), scalars.epsilon(minimum.s)
         unit = rhs * scalars.divide(1, size)
         change = cg.iterate(hessian, unit, lambda residual: residual, epsilon**0.6, MAX_SOLVE_STEPS)
         # Where the minimum is not isolated there is no solution, and no number would be right.

@@ -96,6 +96,78 @@ def test_a_run_that_finds_no_minimum_says_so(settings, status, message):
     assert np.isfinite(solution.matrix.left).all()
 
 
+def masked(matrix, weights, target, factor, constant, nuclear):
+    return factor * (
+        jnp.sum(weights * (matrix.todense() - target) ** 2) / 2 + nuclear * matrix.svd().s.sum() + constant
+    )
+
+
+def planted(values, offset=0.0):
+    """A matrix with those singular values for each entry, a mask, and a random start of rank 3."""
+    random = np.random.default_rng(len(values))
+    u, v = (np.linalg.qr(random.standard_normal((size, len(values))))[0] for size in (40, 30))
+    start = [random.standard_normal((size, 3)) for size in (40, 30)]
+    return u * values @ v.T * 1200**0.5 + offset, 1.0 * (random.random((40, 30)) < 0.6), start
+
+
+each_precision = pytest.mark.parametrize("is_double", [False, True], ids=["float32", "float64"])
+
+
+@each_method
+@each_precision
+def test_no_size_of_the_start_the_cost_or_a_component_changes_the_answer(method, is_double):
+    cases = [([1, 1, 1], 0, size, start, 1, 0) for size in (1e-8, 1, 1e8) for start in (1e-8, 1, -1e3, 1e8)]
+    cases += [([1, 1, 1], 0, 1e-8, 1, 1e-12, 0), ([1, 1, 1], 0, 1e8, 1e8, 1e12, 0), ([1, 1, 1], 0, 1, 1e4, 1, 1e20)]
+    cases += [
+        ([1e4, 1e2, 1], 0, 1, 1, 1, 0),
+        ([1, 1], 3e4, 1, 1, 1, 0),
+        ([1, 1], 0, 1, 1e4, 1, 0),
+        ([0], 0, 1, 1, 1, 0),
+    ]
+    with jax.enable_x64(is_double):
+        for case in cases:
+            values, offset, size, start, factor, constant = case
+            truth, seen, (left, right) = planted(values, offset)
+            start = jc.LowRank(left * start * size, right)
+            found = jc.minimize(masked, start, seen, truth * size, 1.0 * factor, 1.0 * constant, 0.0, method=method)
+            assert (found.status, found.rank) == (jc.Status.CONVERGED, np.linalg.matrix_rank(truth)), case
+            allowed = max(1e-10 if is_double else 1e-4, 50 * np.finfo(found.matrix.left.dtype).eps * abs(truth).max())
+            assert_allclose(np.asarray(found, float) / size, truth, atol=allowed, rtol=0, err_msg=str(case))
+
+
+@each_method
+def test_a_nuclear_norm_sets_the_rank_and_may_leave_nothing(method):
+    truth, seen, start = planted([3, 2, 1])
+    u, s, vt = np.linalg.svd(truth, full_matrices=False)
+    with jax.enable_x64(False):
+        for nuclear in (0.9 * s[2], 1.1 * s[2], 0.97 * s[0], 1.03 * s[0]):
+            found = jc.minimize(
+                masked, jc.LowRank(*start), 1 + 0 * seen, truth, 1.0, 0.0, float(nuclear), method=method
+            )
+            assert (found.status, found.rank) == (jc.Status.CONVERGED, np.sum(s > nuclear))
+            assert_allclose(found, u * np.maximum(s - nuclear, 0) @ vt, atol=1e-4)
+
+
+def test_members_of_a_batch_find_their_own_sizes_and_ranks():
+    _, seen, (left, right) = planted([1])
+    truths, starts = np.stack([planted(values)[0] for values in ([1e3, 30, 1], [1, 1], [0])]), np.array([1e-8, 1e8, 1])
+
+    def fit(truth, start):
+        found = jc.minimize(lambda x: jnp.sum(seen * (x.todense() - truth) ** 2), jc.LowRank(left * start, right))
+        return found.matrix.todense(), found.status, found.rank
+
+    with jax.enable_x64(False):
+        found, status, rank = jax.jit(jax.vmap(fit))(truths, starts)
+    assert (status.tolist(), rank.tolist()) == ([0, 0, 0], [3, 2, 0])
+    assert_allclose(found, truths, atol=0.01)
+
+
+def test_a_cost_that_falls_for_ever_has_not_converged_when_it_underflows():
+    truth, _, start = planted([1, 1])
+    with jax.enable_x64(False), pytest.warns(jc.ConvergenceWarning, match="has a minimum"):
+        jc.minimize(lambda x: jnp.sum(jax.nn.softplus(-np.sign(truth) * x.todense())), jc.LowRank(*start))
+
+
 def test_the_hessian_is_that_of_the_geometry():
     def quartic(matrix):
         return jnp.sum((matrix.todense() - NOISY) ** 4)
