@@ -37,7 +37,8 @@ def plot(
         ),
     ] = "success",
     success: Annotated[
-        float | None, typer.Option(help="The error that counts as recovered: 1e-4, or 2 × noise.")
+        float | None,
+        typer.Option(help="The error that counts as recovered. By default it follows the problem."),
     ] = None,
     where: Annotated[list[str] | None, typer.Option(help="Only these rows, as in rank=5,10. May be repeated.")] = None,
 ) -> None:

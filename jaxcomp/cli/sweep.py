@@ -56,7 +56,10 @@ def sweep(
     seed: Annotated[int, _option(RECORD, "Picks the problems.")] = 0,
     out: Annotated[Path | None, _option(RECORD, "The CSV file to make, go on with or extend.")] = None,
     plot: Annotated[Path | None, _option(RECORD, "Also draw the success rates into this picture.")] = None,
-    success: Annotated[float | None, _option(RECORD, "The error that counts as recovered: 1e-4, or 2 × noise.")] = None,
+    success: Annotated[
+        float | None,
+        _option(RECORD, "The error that counts as recovered. By default it follows the problem."),
+    ] = None,
     determined: Annotated[bool, _option(RECORD, "Record whether each pattern determines the matrix.")] = False,
     history: Annotated[bool, _option(RECORD, "Record the residual and the error after each step.")] = False,
     timed: Annotated[bool, _option(RECORD, "Record each trial's seconds, and run one at a time.")] = False,

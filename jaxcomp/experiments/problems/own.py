@@ -1,5 +1,6 @@
 """Problems from the caller's own function: its settings as grid points, and one compiled draw for many of them."""
 
+import collections
 import contextlib
 import dataclasses
 import functools
@@ -86,17 +87,22 @@ def grid(
         points.own_point(shape, rank, name, likelihood, dict(zip(axes, values, strict=True)))
         for shape, rank, likelihood, *values in combinations
     ]
-    # Whole numbers are likely to set shapes. The others are traced wherever the function allows it.
-    fractional = [
-        setting
-        for setting, values in axes.items()
-        if len(values) > 1 and float in set(map(type, values)) <= {int, float}
-    ]
-    return with_calls(list(dict.fromkeys(found)), make, fractional)
+    return with_calls(list(dict.fromkeys(found)), make)
 
 
-def with_calls(found: list[Point], make: Make, candidates: Collection[str] = ()) -> list[Point]:
+def with_calls(found: list[Point], make: Make) -> list[Point]:
     """Traces the function. Where it raises a ValueError the point is impossible."""
+    axes = collections.defaultdict(set)
+    for name, value in itertools.chain.from_iterable(point.own for point in found):
+        axes[name].add((type(value), value))
+    # Whole numbers are likely to set shapes. The others are traced wherever the function allows it.
+    candidates = [
+        name
+        for name, values in sorted(axes.items())
+        if len(values) > 1
+        and float in {kind for kind, _ in values} <= {int, float}
+        and all(name in dict(point.own) for point in found)
+    ]
     function = functools.partial(make)  # a new object, so that no compilation outlives a global that it has read
 
     @functools.cache

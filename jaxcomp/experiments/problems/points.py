@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcomp.experiments.problems.designs import Design
 from jaxcomp.experiments.problems.measurements import LIKELIHOODS
-from jaxcomp.experiments.problems.spectra import SPECTRA
+from jaxcomp.experiments.problems.spectra import SPECTRA, values_of
 from jaxcomp.support import checks
 
 # The settings that only one choice of factors or pattern has, with their defaults.
@@ -94,9 +94,7 @@ class Point:
 
     @property
     def singular_values(self) -> np.ndarray:
-        if self.spectrum in SPECTRA:
-            return SPECTRA[self.spectrum](self.rank, self.condition)
-        return np.array(self.spectrum.split(), float)
+        return values_of(self.spectrum, self.rank, self.condition)
 
 
 _FIELDS = [field.name for field in dataclasses.fields(Point)]

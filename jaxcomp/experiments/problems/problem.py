@@ -4,6 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxcomp.experiments.problems import spectra
 from jaxcomp.linalg import scalars
 from jaxcomp.matrices.low_rank import Factored, LowRank
 from jaxcomp.matrices.observations import Observations, of_distinct_entries
@@ -43,6 +44,11 @@ def relative_error(matrix: Factored, truth: LowRank) -> Float[Array, ""]:
     """Sparse factors can multiply to zero, and then the error is absolute."""
     size = truth.norm()
     return (truth - matrix).norm() / jnp.where(size > 0, size, 1)
+
+
+def weakest_share(truth: LowRank, rank: int) -> Float[Array, ""]:
+    """The relative error of a fit that lacks only the last of `rank` components."""
+    return spectra.weakest_share(truth.svd().s[:rank], scalars.epsilon(truth.left))
 
 
 @eqx.filter_jit

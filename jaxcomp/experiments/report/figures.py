@@ -14,6 +14,7 @@ from matplotlib.transforms import Bbox
 
 from jaxcomp.experiments.report import file_format, groups
 from jaxcomp.experiments.report.groups import Columns
+from jaxcomp.experiments.report.success import criterion
 
 Target = Axes | Sequence[Axes] | np.ndarray | None
 
@@ -98,8 +99,8 @@ def caption(table: Columns) -> str:
 
 def share_label(table: Columns, success: float | None) -> str:
     """With the clause on noise, one line would be longer than a panel is high."""
-    criterion = groups.criterion(table, success)
-    return "Share recovered" + ("\n" if " or " in criterion else " ") + f"({criterion})"
+    text = criterion(table, success).replace(" or down", "\nor down")
+    return "Share recovered" + ("\n" if "or " in text.removeprefix("error") else " ") + f"({text})"
 
 
 def set_caption(figure: Figure, text: str) -> None:

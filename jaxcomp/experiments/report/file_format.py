@@ -14,6 +14,8 @@ from typing import Any
 
 import numpy as np
 
+Columns = dict[str, np.ndarray]
+
 FORMAT = 1
 
 POINT = {
@@ -38,11 +40,12 @@ POINT = {
     "problem": str,  # the columns of its settings follow it
 }
 OUTCOME = {"trial": int, "entries": int, "error": float, "residual": float, "steps": int, "status": str}
-OUTCOME["found_rank"] = float
+OUTCOME |= {"found_rank": float, "weakest_share": float}
 OPTIONAL: dict[str, type] = {"checksum": float, "determined": bool, "seconds": float}
 OPTIONAL |= {"history": list, "error_history": list, "time_history": list}
 # The columns that the first files lack, in the order in which they came, with the value that those files' rows have.
 ADDED = {"outliers": 0.0, "likelihood": "gaussian", "solver_rank": None, "found_rank": None, "error_history": None}
+ADDED["weakest_share"] = None
 IMPOSSIBLE = "impossible"  # the status of the trials at a point where there can be none
 # `format` is last, and short: a row that has it is whole.
 RECORD = {"seed": int, "precision": str, "options": str, "versions": str, "format": int}

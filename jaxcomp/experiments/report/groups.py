@@ -6,13 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxcomp.experiments.report import file_format
+from jaxcomp.experiments.report.file_format import Columns as Columns
+from jaxcomp.experiments.report.success import recovered
 
-Columns = dict[str, np.ndarray]
 Order = Mapping[str, list[Any]]  # the values of some columns, as the caller listed them
 
-SUCCESS = 1e-4
-NOISE_FACTOR = 2  # least squares on noisy data errs by less than this many noise levels, except on the fewest entries
-DISCRETE_SUCCESS = 0.5  # Bits and counts allow no exact recovery. This error leaves a quarter of the variance.
 LIMIT = "any method"
 DEFAULT_SOLVER = "message-passing"
 
@@ -106,24 +104,6 @@ def solvers(table: Columns, order: Order | None = None) -> list[str]:
 
 def by_solver(table: Columns, order: Order | None = None) -> Iterator[tuple[str, Columns]]:
     return ((label, subset(table, table["solver"] == label)) for label in solvers(table, order))
-
-
-def recovered(table: Columns, success: float | None) -> np.ndarray:
-    if success is not None and not success > 0:
-        raise ValueError(f"success is the error below which a trial counts, so it must be positive, not {success}.")
-    usual = np.where(_is_discrete(table), DISCRETE_SUCCESS, np.fmax(SUCCESS, NOISE_FACTOR * table["noise"]))
-    return table["error"] < (usual if success is None else success)
-
-
-def criterion(table: Columns, success: float | None) -> str:
-    if success is not None or _is_discrete(table).all():
-        return f"error < {success or DISCRETE_SUCCESS:g}"
-    noisy = f" or {NOISE_FACTOR} times the noise" * bool((NOISE_FACTOR * table["noise"] > SUCCESS).any())
-    return f"error < {SUCCESS:g}{noisy}" + f" or {DISCRETE_SUCCESS} if discrete" * bool(_is_discrete(table).any())
-
-
-def _is_discrete(table: Columns) -> np.ndarray:
-    return np.asarray(table.get("likelihood", "gaussian") != "gaussian")
 
 
 def success_counts(

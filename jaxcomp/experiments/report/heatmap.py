@@ -13,6 +13,7 @@ from matplotlib.patches import Patch, Rectangle
 
 from jaxcomp.experiments.report import figures, groups, statistics
 from jaxcomp.experiments.report.groups import Columns
+from jaxcomp.experiments.report.success import recovered
 
 VALUES = {
     "success": "",
@@ -51,11 +52,11 @@ class Map(NamedTuple):
                 cells.flat[place] = summary(values[kept & (places == place)])
             return cells
 
-        cells = recovered = by_cell(groups.recovered(rows, success), ran)
+        cells = shares = by_cell(recovered(rows, success), ran)
         if value != "success":
             known = ran & (~np.isnan(rows[value]) | (value == "error"))
             cells = by_cell(rows[value], known, lambda members: statistics.quartiles(members)[1])
-        return cls(across, up, cells, recovered, by_cell(surplus, ~np.isnan(surplus)), by_cell(ran, places >= 0) == 0)
+        return cls(across, up, cells, shares, by_cell(surplus, ~np.isnan(surplus)), by_cell(ran, places >= 0) == 0)
 
     def draw(self, ax: Axes, x: str, y: str, scale: Normalize, colours: str) -> tuple[QuadMesh, dict[str, Artist]]:
         """Returns the cells, and a sample for the legend of each mark on them."""

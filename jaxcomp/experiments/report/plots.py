@@ -31,7 +31,8 @@ def plot_success(results: Source, x: str | None = None, *, success: float | None
 
     Args:
         x: The setting along the axis. By default the oversampling or the fraction, or else the first that varies.
-        success: The error below which a matrix counts as recovered: by default 1e-4, or twice the noise.
+        success: The error below which a matrix counts as recovered: by default 1e-4 or twice the noise, and
+            less where a fit within that could lack a component.
         ax: Axes to draw in, or an array of them with one for each panel.
     """
     table, order = _trials(results)

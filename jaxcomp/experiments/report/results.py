@@ -77,12 +77,13 @@ class Results:
 
         Args:
             x: A setting. By default the oversampling or the fraction, or else the first that varies.
-            success: The error below which a matrix counts as recovered: by default 1e-4, or twice the noise.
+            success: The error below which a matrix counts as recovered: by default 1e-4 or twice the noise, and
+                less where a fit within that could lack a component.
         """
         return summary.thresholds(self.columns, x, success)
 
     def problem(self, row: int, source: Any = None) -> "Problem":
-        """Draws the problem of that row again.
+        """Draws the problem of that row again. Unless float64 is turned on, it is then rounded to float32.
 
         Results that were read from a file need the `source`, if the sweep was given a function or a mask.
         """
@@ -95,13 +96,11 @@ class Results:
         )
         if missing := [name for name in needed if name not in self.columns]:
             raise ValueError(f"The problem cannot be drawn without the columns {', '.join(missing)}.")
-        is_double = self["precision"][row] == "float64"
-        if is_double and not jax.enable_x64.value:
-            raise ValueError('This trial ran in float64. First call jax.config.update("jax_enable_x64", True).')
         if source is None:
             source = self._given.get(self.columns.get("problem", self["pattern"])[row])
-        with jax.enable_x64(is_double):
-            return redraw(self.columns, row, source)
+        with jax.enable_x64(bool(self["precision"][row] == "float64")):
+            problem = redraw(self.columns, row, source)
+        return jax.tree.map(lambda x: jax.numpy.asarray(np.asarray(x)) if x.dtype == np.float64 else x, problem)
 
     def __repr__(self) -> str:
         return summary.table(self.columns) if len(self) else "No trials."

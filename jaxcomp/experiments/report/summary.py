@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxcomp.experiments.report import groups, statistics
 from jaxcomp.experiments.report.groups import Columns, Counts
+from jaxcomp.experiments.report.success import criterion
 
 
 class Threshold(NamedTuple):
@@ -40,7 +41,7 @@ def table(rows: Columns, x: str | None = None, success: float | None = None) -> 
         )
     shown = [column for column in zip(*lines, strict=True) if any(column[1:])]
     padded = [[cell.ljust(max(map(len, column))) for cell in column] for column in shown]
-    notes = [f"Recovered: {groups.criterion(rows, success)}."]
+    notes = [f"Recovered: {criterion(rows, success)}."]
     if any(line[0] == groups.LIMIT for line in lines):
         notes.append(f'"{groups.LIMIT}" counts the patterns that determine the matrix.')
     if impossible:

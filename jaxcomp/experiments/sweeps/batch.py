@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxcomp.experiments.problems.generator import Kind, as_key, draw
 from jaxcomp.experiments.problems.measurements import for_solver
-from jaxcomp.experiments.problems.problem import checksum, relative_error
+from jaxcomp.experiments.problems.problem import checksum, relative_error, weakest_share
 from jaxcomp.linalg.trees import Tree, select
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
@@ -50,6 +50,7 @@ class Outcome(NamedTuple):
     steps: Int[Array, ""]
     status: Int[Array, ""]
     found_rank: Int[Array, ""]
+    weakest_share: Float[Array, ""]
     checksum: Float[Array, ""] | None
     history: Float[Array, " max_steps"] | None
     error_history: Float[Array, " max_steps"] | None
@@ -94,11 +95,12 @@ def start(solver: Solver, kind: Kind, with_history: bool, task: Task) -> Slot:
 
 @eqx.filter_jit
 @full_precision
-def score(slot: Slot) -> Outcome:
+def score(rank: int, slot: Slot) -> Outcome:
     run, history = slot.run, None if slot.errors is None else slot.run.history
     found = driver.conclude(run, slot.scale, len(run.history))
     ending = relative_error(found.matrix, slot.truth), run.best.residual, run.steps, run.status, found.rank
-    return Outcome(slot.ticket, slot.observed.count, *ending, slot.checksum, history, slot.errors)
+    weakest = weakest_share(slot.truth, rank)
+    return Outcome(slot.ticket, slot.observed.count, *ending, weakest, slot.checksum, history, slot.errors)
 
 
 @eqx.filter_jit
@@ -126,7 +128,7 @@ def work(solver: Solver, kind: Kind, with_history: bool, slots: Slot, order: Ord
         old = _pick(now.slots, chosen)
         has_ended, is_free = _has_ended(old), ~_is_running(old)
         places = jnp.where(has_ended, now.ended + jnp.arange(group), width + length)
-        outcomes = _put(now.outcomes, places, _each(score, old))
+        outcomes = _put(now.outcomes, places, _each(functools.partial(score, kind.rank), old))
         slots = now.slots._replace(ticket=now.slots.ticket.at[chosen].set(jnp.where(is_free, EMPTY, old.ticket)))
 
         upcoming = now.started + jnp.arange(group)
@@ -165,7 +167,7 @@ def work(solver: Solver, kind: Kind, with_history: bool, slots: Slot, order: Ord
         can_go_on = jnp.where(wants_tasks(running, now.started), now.started < queued, running.any())
         return _has_ended(now.slots).any() | (can_go_on & (now.steps < order.steps))
 
-    like = jax.eval_shape(lambda slots: score(_pick(slots, 0)), slots)
+    like = jax.eval_shape(lambda slots: score(kind.rank, _pick(slots, 0)), slots)
     blank = jax.tree.map(lambda leaf: jnp.zeros((width + length, *leaf.shape), leaf.dtype), like)
     zero = jnp.int32(0)
     end = jax.lax.while_loop(

@@ -43,7 +43,8 @@ def run(backlog: Backlog, seed: int, cluster: Cluster, with_history: bool, timed
 class _Runner:
     def __init__(self, job: Job, with_history: bool, timed: bool):
         self._solver, self._kind, self._with_history, self._timed = job.solver, job.kind, with_history, timed
-        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), jax.eval_shape(batch.score, job.slot))
+        like = jax.eval_shape(lambda slot: batch.score(job.kind.rank, slot), job.slot)
+        blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
         self.blank = blank._replace(seconds=blank.error, time_history=blank.history) if timed else blank
         self._compiled: set[Any] = set()
         self._burst = FIRST_BURST
@@ -74,7 +75,7 @@ class _Runner:
         if self._with_history:
             errors, shares = self._replay(slot, rank, key)
             slot, times = slot._replace(errors=errors), seconds - stepping * (1 - shares)
-        outcome = batch.score(slot)
+        outcome = batch.score(self._kind.rank, slot)
         return outcome._replace(seconds=seconds, time_history=times) if self._timed else outcome
 
     def _timed_run(self, observed: Any, rank: int, key: jax.Array) -> tuple[driver.Run, float, float]:

@@ -147,7 +147,7 @@ def sweep(
             stack.callback(journal.close)
             records = journal.check(seed, precision, points)
             if problem is not None:
-                redrawing.spot_check(journal.found, problem, str(out))
+                redrawing.check_function(journal.found, problem, str(out))
             return json.dumps(records).encode()
 
         solvers = as_recorded(requests, overrides, json.loads(cluster.from_leader(open_file)), str(out))

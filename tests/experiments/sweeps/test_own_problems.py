@@ -120,6 +120,25 @@ def test_a_file_made_by_another_function_is_refused(made, path, call, message):
     assert path.read_bytes() == made[1]
 
 
+@functools.wraps(first_rows)
+def edited_inside(*args, scale, Share, **settings):
+    return first_rows(*args, scale=jnp.where(abs(Share - 0.95) < 0.01, 2, scale), Share=Share, **settings)
+
+
+@functools.wraps(first_rows)
+def widened(*args, height, **settings):
+    return first_rows(*args, height=min(height, 10), **settings)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"), [(edited_inside, "Share 0.95.*another problem"), (widened, "accepts")]
+)
+def test_every_point_of_a_file_is_checked_even_outside_the_new_grid(made, path, function, message):
+    with pytest.raises(ValueError, match=message):
+        run(out=path, problem=function, Share=0.2, height=9)
+    assert path.read_bytes() == made[1]
+
+
 def changed(**fields):
     return lambda key, shape, rank, **settings: Problem(**vars(first_rows(key, shape, rank, **settings)) | fields)
 
