@@ -5,25 +5,21 @@ import importlib
 import re
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 from typer.testing import CliRunner
 
 import jaxcomp as jc
 from jaxcomp.cli import app
+from tests.new_process import ROOT, run_blocks
 
-ROOT = Path(__file__).parent.parent
 PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
+def test_examples_run(page, tmp_path):
     """Blocks marked `python` run in order. Sketches that cannot run alone are marked `py`."""
-    monkeypatch.chdir(tmp_path)
-    scope = {"__name__": __name__}
-    for block in re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL):
-        exec(compile(block, page.name, "exec"), scope)
+    run_blocks(page.name, re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL), tmp_path)
 
 
 def test_the_reference_names_everything_public_and_every_default():
