@@ -15,6 +15,7 @@ from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.solution import Solution
 from jaxcomp.runtime.attempts import Start
+from jaxcomp.runtime.empty_lines import Compaction
 from jaxcomp.solvers.base import Solver, checked
 from jaxcomp.support import checks, keys, limits
 from jaxcomp.support.tracing import is_traced
@@ -85,17 +86,27 @@ def check_takes_model(likelihood: Any, weights: Any, *stages: Any) -> None:
 
 
 def check_memory(solver: Solver, observed: Observations, rank: int) -> None:
+    limits.check(*memory_need(solver, observed, rank))
+
+
+def memory_need(solver: Solver, observed: Observations, rank: int) -> tuple[str, float, str]:
+    """What needs it, the bytes on each device, and how to need fewer."""
     shares = observed.layout.rows.mesh.size if isinstance(observed.layout.rows, ShardedSide) else 1
-    rows, cols = observed.shape
+    (rows, cols), members = observed.shape, limits.members(observed.slots)
+    is_compacted = solver._learns_rank and not (is_tracing() or is_traced(observed))
+    if is_compacted and (compaction := Compaction.of(observed, rank)) is not None:
+        # The result has a covariance, a mean and a factor for every line, however empty.
+        numbers = max(solver._least_numbers(compaction.shrink(observed), rank), (rows + cols) * rank * (rank + 2))
+    else:
+        numbers = solver._least_numbers(observed, rank)
+    what = f"a {rows:,} × {cols:,} matrix" if members == 1 else f"{members:,} matrices of {rows:,} × {cols:,}"
     advice = "Lower the rank, or take a solver that needs less, such as LRGeomCG()."
-    if observed.slots.size < max(rows, cols):
+    if members > 1:
+        advice = "Lower the rank, or make the batch smaller."
+    elif observed.slots.size < max(rows, cols):
         advice = "Number the rows and columns that have entries from 0, with numpy.unique(labels, return_inverse=True)."
-    checks.fits_in_memory(
-        f"At rank {rank} on a {rows:,} × {cols:,} matrix, {type(solver).__name__}",
-        observed.dtype.itemsize * solver._least_numbers(observed, rank) / shares,
-        advice,
-        limits.of_device(),
-    )
+    size = observed.dtype.itemsize * numbers * members / shares
+    return f"At rank {rank} on {what}, {type(solver).__name__}", size, advice
 
 
 def checked_features(rows: Any, cols: Any, data: Any, observed: Observations, solver: Solver) -> tuple[list, list]:

@@ -12,11 +12,12 @@ from jaxcomp.completion import complete
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.results.status import ConvergenceWarning, Status, UndeterminedWarning
 from jaxcomp.series import holdout
-from jaxcomp.series.learning import Fit, Mask, first_fill, learn
+from jaxcomp.series.harmonics import MAX_HARMONICS
+from jaxcomp.series.learning import Fit, Mask, first_fill, learn, padded_length
 from jaxcomp.series.process import SMALL, Panel, normal
 from jaxcomp.series.solution import SeriesSolution
 from jaxcomp.series.transform import EXPONENTS, FEWEST_VALUES, Transform, varies
-from jaxcomp.support import checks
+from jaxcomp.support import checks, limits
 from jaxcomp.support.devices import per_device
 from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced, namespace
@@ -31,6 +32,8 @@ STAND_IN = 0.1  # the deviation of the noise that replaces a series: too little 
 MAX_RANK = 10  # of that start
 # A fill has not settled if the last step moved it by these shares of its deviation and of the series' own.
 MOVING, NEGLIGIBLE = 0.7, 0.02
+# The compiled fit holds this many padded panels at its peak, or with few series this many bases of the seasons.
+PANELS, BASES = 42, 3
 
 
 def complete_series(data: Any) -> SeriesSolution:
@@ -59,7 +62,8 @@ def complete_series(data: Any) -> SeriesSolution:
 def solve(data: Any) -> tuple[SeriesSolution, list[Warning]]:
     """Returns the warnings, for callers that have their own names for the series."""
     data = _checked(data)
-    solution = _fit(data)
+    with limits.guard(*_memory_need(data)):
+        solution = jax.block_until_ready(_fit(data))
     cautions: list[Warning] = []
     if is_traced(solution):
         return solution, cautions
@@ -78,6 +82,14 @@ def solve(data: Any) -> tuple[SeriesSolution, list[Warning]]:
             )
         )
     return solution, cautions
+
+
+def _memory_need(data: Panel) -> tuple[str, float, str]:
+    (series, times), members = data.shape, limits.members(data)
+    terms = 2 * min(MAX_HARMONICS, times // 4) + 2
+    numbers = padded_length(times) * max(PANELS * series + 2 * terms, BASES * terms) * members
+    what = f"Filling {series * members:,} series of {times:,} times"
+    return what, numbers * data.dtype.itemsize, "Fill a part of the series or of the times at once."
 
 
 def _checked(data: Any) -> Any:

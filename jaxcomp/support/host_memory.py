@@ -16,6 +16,11 @@ def host_memory() -> int | None:
     return min((limit for limit in (*physical, *_cgroup_limits(), *_slurm_limits()) if limit > 0), default=None)
 
 
+def in_use() -> dict[str, int]:
+    """The bytes that this process holds by each of Linux's measures, such as VmRSS. Other systems give none."""
+    return {name: 1024 * int(size) for name, size in re.findall(r"(Vm\w+):\s*(\d+) kB", _read(PROCESS / "status"))}
+
+
 def _slurm_limits() -> list[int]:
     """Not every cluster enforces them through cgroups. Slurm counts in MiB, and 0 is no limit."""
     per_node, per_cpu, cpus = (

@@ -3,11 +3,23 @@
 import contextlib
 import functools
 import math
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
 
 from jaxcomp.support import checks
-from jaxcomp.support.host_memory import host_memory
+from jaxcomp.support.host_memory import host_memory, in_use
+
+
+class TooLargeError(ValueError):
+    """A refusal for lack of memory."""
+
+
+class Cap(NamedTuple):
+    limit: float
+    used: float
 
 
 @functools.cache
@@ -15,27 +27,70 @@ def _of_machine() -> float:
     return host_memory() or math.inf
 
 
-def of_host() -> float:
-    """In bytes, within `ulimit -v` and `-d`."""
-    limits = [_of_machine()]
+def on_host() -> Cap:
+    """The one with the least room, of the machine, `ulimit -v` and `ulimit -d`. Each counts in its own way."""
+    limits, used = {"VmRSS": _of_machine()}, in_use()
     with contextlib.suppress(ImportError):  # on Windows
         import resource
 
-        limits += [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    return min(limit for limit in limits if limit > 0)
+        limits["VmSize"], limits["VmData"] = (
+            resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)
+        )
+    caps = (Cap(limit, used.get(measure, 0)) for measure, limit in limits.items() if limit > 0)
+    return min(caps, key=lambda cap: cap.limit - cap.used)
+
+
+def on_device() -> Cap:
+    if jax.default_backend() == "cpu":
+        return on_host()
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return Cap(stats.get("bytes_limit", math.inf), stats.get("bytes_in_use", 0))
 
 
 def of_device() -> float:
-    if jax.default_backend() == "cpu":
-        return of_host()
-    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit", math.inf)
+    """In bytes."""
+    return on_device().limit
+
+
+def members(array: Any) -> int:
+    """How many arrays this one stands for, under `vmap`."""
+    whole = array
+    while hasattr(whole, "batch_dim"):
+        whole = whole.val
+    return whole.size // max(array.size, 1)
+
+
+def check(what: str, size: float, advice: str, cap: Cap | None = None) -> None:
+    """Refuses `size` more bytes, by default on the device."""
+    limit, used = cap or on_device()
+    try:
+        checks.fits_in_memory(what, size, advice, limit)
+        checks.fits_in_memory(f"{what}, with the {used / 2**30:.3g} GiB already in use,", size + used, advice, limit)
+    except ValueError as error:
+        raise TooLargeError(*error.args) from None
+
+
+@contextlib.contextmanager
+def guard(what: str, size: float, advice: str) -> Iterator[None]:
+    """`check`, and the same refusal if the block runs out all the same: the data decide on the phases of a run."""
+    check(what, size, advice)
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, MemoryError) as error:
+        if not isinstance(error, MemoryError) and not re.search("RESOURCE_EXHAUSTED|Out of memory", str(error)):
+            raise
+        (limit, used), asked = on_device(), re.search(r"(\d+) bytes", str(error))
+        needed = max(limit, used + (int(asked[1]) if asked else 0))
+        raise TooLargeError(
+            f"{what} would need more than {needed / 2**30:.3g} GiB, above the limit of {limit / 2**30:.3g} GiB. {advice}"
+        ) from None
 
 
 def check_shape(shape: tuple[int, int]) -> None:
     """Laying entries out holds several numbers for each row and column."""
-    checks.fits_in_memory(
+    check(
         f"The rows and columns of a {shape[0]:,} × {shape[1]:,} matrix",
         32 * sum(shape),
         "If most have no entries, number those that do from 0, with numpy.unique(labels, return_inverse=True).",
-        of_host(),
+        on_host(),
     )

@@ -14,6 +14,7 @@ from jaxcomp.experiments.problems.points import Point
 from jaxcomp.experiments.sweeps import batch
 from jaxcomp.experiments.sweeps.cluster import Cluster
 from jaxcomp.solvers.base import Solver
+from jaxcomp.support import limits
 from jaxcomp.support.host_memory import host_memory
 
 # Points share a compilation while the longest list of entries is within this factor of the shortest.
@@ -113,7 +114,8 @@ def default_memory(cluster: Cluster) -> int:
     """Half of what one device has. CPU devices share the host's."""
     if not cluster.is_cpu:
         return (cluster.local[0].memory_stats() or {}).get("bytes_limit", 2 * FALLBACK_MEMORY) // 2
-    return (host_memory() or 2 * FALLBACK_MEMORY) // (2 * cluster.devices_on_host())
+    shared = (host_memory() or 2 * FALLBACK_MEMORY) // (2 * cluster.devices_on_host())
+    return int(min(shared, limits.on_host().limit / (2 * len(cluster.local))))  # `ulimit` binds each process
 
 
 def cores() -> int:

@@ -228,9 +228,17 @@ class MessagePassing(Solver):
         return state._replace(fit=fit, schedule=plan)
 
     def _least_numbers(self, observed: Observations, rank: int) -> int:
-        """A message in each direction for each entry, and a covariance for each line."""
-        numbers = rank * (2 * observed.slots.size + (rank + 2) * sum(observed.shape))
-        return numbers // 2 if _gains_from_single(observed, rank) else numbers
+        """A message in each direction for each entry, and a covariance for each line, which a sweep holds anew.
+
+        The counts are a little below the peaks of the compiled stages. One traced loop copies some of the messages.
+        """
+        is_one_loop, blocks = is_traced(observed), rank * (rank + 2)
+        by_entry = int(observed.slots.size * ((2.75 if is_one_loop else 2) * rank + 10))
+        numbers = by_entry + blocks * (2 * sum(observed.shape) + max(observed.shape))
+        is_plain = not is_one_loop and self.tolerance is None and observed.measurements is None
+        if not (is_plain and _gains_from_single(observed, rank)):
+            return numbers
+        return max(numbers // 2, 2 * blocks * sum(observed.shape))  # The result is in float64 even then.
 
     def _without_trials(self) -> Solver:
         return dataclasses.replace(self, exact=bool(self.exact), clustered=bool(self.clustered))
