@@ -31,7 +31,7 @@ def first_point(cost: Cost, start: SVD) -> Point:
     """The start at its best size, without the components that one step changes beyond recognition."""
     rank = len(start.s)
     scaled = Point.at(cost, _resized(cost, start, jnp.ones(rank, bool)), rank)
-    stepped = methods.conjugate_gradients(cost, methods.State.first(scaled), epsilon(start.s))
+    stepped = methods.conjugate_gradients(cost, methods.State.first(scaled), jnp.array(epsilon(start.s), start.s.dtype))
     step = embed(scaled.svd, scaled.descent).svd().s[0] * stepped.change * scaled.size
     sound = jnp.maximum(jnp.sum(jnp.minimum(scaled.svd.s, stepped.point.svd.s) > step), 1)
     # A cost need not be defined at zero, or at any lower rank.

@@ -14,7 +14,7 @@ from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.matrices.side_information import Features
 from jaxcomp.solvers.base import Estimate, Inference, Solver
-from jaxcomp.solvers.message_passing import posterior
+from jaxcomp.solvers.message_passing import MessagePassing, posterior
 from jaxcomp.solvers.message_passing.convergence import DAMPING, NOISE_FLOOR
 from jaxcomp.solvers.message_passing.iteration import Beliefs, Model, learn_priors, propagate
 from jaxcomp.solvers.message_passing.schedule import ROUGH_CHANGE
@@ -39,6 +39,9 @@ class Iterations(Solver):
 
     _takes_model: ClassVar[bool] = True
     _takes_all_steps: ClassVar[bool] = True
+
+    def _least_numbers(self, observed: Observations, rank: int) -> int:
+        return MessagePassing(clustered=False)._least_numbers(observed, rank)
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
         model, draws = Model.of(observed), random.draw(key, observed.shape, rank, observed.dtype)

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxcomp.kernels.chunked import ChunkedSide
@@ -67,8 +68,9 @@ class Compaction(NamedTuple):
         """`observed` is as it was before it shrank."""
 
         def spread(by_row: Any, by_col: Any) -> tuple:
+            """On the device, since a copy from the host would hold the covariances twice."""
             sides = zip((by_row, by_col), self, strict=True)
-            return tuple(jax.tree.map(lambda x, own=own: np.asarray(x)[own.places], part) for part, own in sides)
+            return tuple(jax.tree.map(lambda x, own=own: jnp.asarray(x)[own.places], part) for part, own in sides)
 
         old = solution._posterior
         assert old is not None
@@ -85,4 +87,4 @@ class Compaction(NamedTuple):
             likelihood=old.likelihood and observed._likelihood._having(old.likelihood._parameters(old.scale)),
         )
         matrix = LowRank(*spread(solution.matrix.left, solution.matrix.right))
-        return jax.device_put(dataclasses.replace(solution, matrix=matrix, _posterior=posterior))
+        return jax.block_until_ready(jax.device_put(dataclasses.replace(solution, matrix=matrix, _posterior=posterior)))

@@ -119,7 +119,8 @@ class Solver(Extensible):
 
     def _least_numbers(self, observed: Observations, rank: int) -> int:
         """That a run holds at once. Nothing that would fit may be refused by it."""
-        return observed.slots.size + rank * (2 * sum(observed.shape) + self._keeps_blocks * rank * min(observed.shape))
+        blocks = self._keeps_blocks * (sum(observed.shape) + max(observed.shape))  # one side's are there twice
+        return observed.slots.size + rank * (2 * sum(observed.shape) + rank * blocks)
 
     def _without_trials(self) -> "Solver":
         """With the phases left out that the data would otherwise decide on."""

@@ -31,7 +31,9 @@ class OptSpace(Solver):
     max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
 
     is_least_squares: ClassVar[bool] = True
-    _keeps_blocks: ClassVar[bool] = True
+
+    def _least_numbers(self, observed: Observations, rank: int) -> int:
+        return super()._least_numbers(observed, rank) + rank**2 * observed.shape[0]
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> descent.Point:
         svd = starts.first_point(trimmed(observed.unweighted()), rank, key, start)

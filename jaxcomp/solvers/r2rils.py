@@ -64,7 +64,6 @@ class R2RILS(starts.WithStart):
     trusts_its_limit: ClassVar[bool] = False
     is_least_squares: ClassVar[bool] = True
     can_unroll: ClassVar[bool] = False
-    _keeps_blocks: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         checks.one_of("scaling", self.scaling, *get_args(Scaling))
@@ -72,6 +71,10 @@ class R2RILS(starts.WithStart):
         checks.whole_number("max_inner_steps", 1 if self.max_inner_steps is None else self.max_inner_steps)
         checks.in_range("movement", 0 if self.movement is None else self.movement)
         checks.in_range("stagnation", 0 if self.stagnation is None else self.stagnation, 0, 1)
+
+    def _least_numbers(self, observed: Observations, rank: int) -> int:
+        blocks = 3 * sum(observed.shape) + max(observed.shape) if self.scaling.startswith("block") else 0
+        return super()._least_numbers(observed, rank) + rank**2 * blocks
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
         point = starts.first_point(observed, rank, key, start, self.start)

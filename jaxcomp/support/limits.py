@@ -13,10 +13,6 @@ from jaxcomp.support import checks
 from jaxcomp.support.host_memory import host_memory, in_use
 
 
-class TooLargeError(ValueError):
-    """A refusal for lack of memory."""
-
-
 class Cap(NamedTuple):
     limit: float
     used: float
@@ -63,11 +59,8 @@ def members(array: Any) -> int:
 def check(what: str, size: float, advice: str, cap: Cap | None = None) -> None:
     """Refuses `size` more bytes, by default on the device."""
     limit, used = cap or on_device()
-    try:
-        checks.fits_in_memory(what, size, advice, limit)
-        checks.fits_in_memory(f"{what}, with the {used / 2**30:.3g} GiB already in use,", size + used, advice, limit)
-    except ValueError as error:
-        raise TooLargeError(*error.args) from None
+    checks.fits_in_memory(what, size, advice, limit)
+    checks.fits_in_memory(f"{what}, with the {used / 2**30:.3g} GiB already in use,", size + used, advice, limit)
 
 
 @contextlib.contextmanager
@@ -81,8 +74,9 @@ def guard(what: str, size: float, advice: str) -> Iterator[None]:
             raise
         (limit, used), asked = on_device(), re.search(r"(\d+) bytes", str(error))
         needed = max(limit, used + (int(asked[1]) if asked else 0))
-        raise TooLargeError(
-            f"{what} would need more than {needed / 2**30:.3g} GiB, above the limit of {limit / 2**30:.3g} GiB. {advice}"
+        raise ValueError(
+            f"{what} would need more than {needed / 2**30:.3g} GiB, above the limit of {limit / 2**30:.3g} GiB. "
+            + advice
         ) from None
 
 

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxcomp as jc
 from jaxcomp.support import plugins
+from tests.new_process import run_blocks
 from tests.planted import planted
 
 UNDER_A_CAP = """
@@ -33,6 +34,43 @@ with pytest.raises(ValueError, match="rank 12 .* numpy.unique"):
 def test_a_rank_or_a_shape_that_cannot_fit_is_refused():
     result = subprocess.run([sys.executable, "-c", UNDER_A_CAP], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr[-2000:]
+
+
+UNDER_4_GIB = """
+import resource, sys, jax, numpy as np, jaxcomp as jc, pytest
+from jaxcomp.support import limits
+
+resource.setrlimit(getattr(resource, sys.argv[1]), (4 * 2**30, 4 * 2**30))
+random = np.random.default_rng(0)
+rows, cols = np.divmod(random.choice(10**8, 300_000, replace=False), 10**4)
+values, advice = random.normal(size=len(rows)), r"would need [\\d.]+ GiB, above the limit of 4 GiB. "
+for is_double, rank, solver in (False, 150, None), (True, 120, None), (False, 200, jc.GaussNewton()):
+    with jax.enable_x64(is_double), pytest.raises(ValueError, match=advice + "Lower the rank"):
+        jc.complete(jc.Observations.from_entries(rows, cols, values, (10**4, 10**4)), rank, solver=solver)
+for shape in (100, 200_000), (1, 2_000_000):
+    with pytest.raises(ValueError, match=advice + "Fill a part"):
+        jc.complete_series(np.ones(shape, np.float32))
+for likelihood in None, jc.likelihoods.Poisson():
+    with pytest.raises(ValueError, match="50 matrices.*batch smaller"):
+        jc.nn.Completion(30, likelihood=likelihood)(np.ones((50, 600, 600), np.float32))
+
+# With its empty lines this run would need 5 GiB. Its result takes 1.7.
+wide = jc.Observations.from_entries(rows[:3000] % 60, np.arange(3000), values[:3000], (60, 400_000))
+jc.runtime.arguments.check_memory(jc.MessagePassing(), wide, 33)
+held = np.empty(int(np.subtract(*limits.on_host())) - 2**30, np.uint8)
+with pytest.raises(ValueError, match="already in use"):
+    jc.complete(wide, 33)
+with pytest.raises(ValueError, match="would need more than .* Less"), limits.guard("This", 0, "Less."):
+    jax.numpy.ones(2**29).block_until_ready()
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="other systems do not enforce the cap")
+@pytest.mark.parametrize("kind", ["RLIMIT_AS", "RLIMIT_DATA"])
+def test_the_peak_of_a_run_counts_and_so_does_what_is_in_use(kind, tmp_path):
+    # Threads reserve addresses, so on many cores JAX alone would use up the cap.
+    setup = f"import os, sys; sys.argv.append({kind!r}); os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])"
+    run_blocks("the script", [setup, UNDER_4_GIB], tmp_path, MALLOC_ARENA_MAX="2")
 
 
 @pytest.mark.parametrize("likelihood", [None, jc.likelihoods.Censored(high=np.linspace(9, 10, 90_000))])

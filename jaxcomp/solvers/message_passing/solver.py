@@ -230,10 +230,11 @@ class MessagePassing(Solver):
     def _least_numbers(self, observed: Observations, rank: int) -> int:
         """A message in each direction for each entry, and a covariance for each line, which a sweep holds anew.
 
-        The counts are a little below the peaks of the compiled stages. One traced loop copies some of the messages.
+        The counts are a little below the peaks of the compiled stages. One traced loop also holds the restarts.
         """
         is_one_loop, blocks = is_traced(observed), rank * (rank + 2)
-        by_entry = int(observed.slots.size * ((2.75 if is_one_loop else 2) * rank + 10))
+        copies = 2 if not is_one_loop else 2.25 if self._options(observed).clustered is False else 3.5
+        by_entry = int(observed.slots.size * (copies * rank + 10))
         numbers = by_entry + blocks * (2 * sum(observed.shape) + max(observed.shape))
         is_plain = not is_one_loop and self.tolerance is None and observed.measurements is None
         if not (is_plain and _gains_from_single(observed, rank)):
