@@ -33,7 +33,10 @@ def first_point(cost: Cost, start: SVD) -> Point:
     scaled = Point.at(cost, _resized(cost, start, jnp.ones(rank, bool)), rank)
     stepped = methods.conjugate_gradients(cost, methods.State.first(scaled), jnp.array(epsilon(start.s), start.s.dtype))
     step = embed(scaled.svd, scaled.descent).svd().s[0] * stepped.change * scaled.size
-    sound = jnp.maximum(jnp.sum(jnp.minimum(scaled.svd.s, stepped.point.svd.s) > step), 1)
+    # The steepest way from zero is a safer first component than a random one, unless zero is a saddle or a pole.
+    at_zero, by_left = jax.value_and_grad(lambda left: cost(LowRank(left, start.v)))(jnp.zeros_like(start.u))
+    has_slope = jnp.isfinite(at_zero) & jnp.isfinite(by_left).all() & (by_left != 0).any()
+    sound = jnp.maximum(jnp.sum(jnp.minimum(scaled.svd.s, stepped.point.svd.s) > step), ~has_slope)
     # A cost need not be defined at zero, or at any lower rank.
     other = Point.at(cost, *select(scaled.is_finite, (scaled.svd, sound), (start, jnp.full_like(sound, rank))))
     return select(~scaled.is_finite | ((sound < scaled.rank) & other.is_finite), other, stepped.point)
