@@ -49,11 +49,11 @@ def of_device() -> float:
 
 
 def members(array: Any) -> int:
-    """How many arrays this one stands for, under `vmap`."""
+    """How many arrays this one stands for, under `vmap`. An export's symbolic batch counts as one."""
     whole = array
     while hasattr(whole, "batch_dim"):
         whole = whole.val
-    return whole.size // max(array.size, 1)
+    return whole.size // max(array.size, 1) if isinstance(whole.size, int) else 1
 
 
 def check(what: str, size: float, advice: str, cap: Cap | None = None) -> None:
