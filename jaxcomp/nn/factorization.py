@@ -1,5 +1,6 @@
 """A layer that completes any batch of rows, and remembers the columns."""
 
+import functools
 import warnings
 from collections.abc import Hashable
 from typing import Any
@@ -21,17 +22,32 @@ from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.inputs import as_new_rows
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
-from jaxcomp.nn import learning, memory
-from jaxcomp.nn.batch import Batch, infer
+from jaxcomp.nn import learning, memory, ranges
+from jaxcomp.nn.batch import LARGEST, Batch, Surprise, infer
 from jaxcomp.nn.memory import State
 from jaxcomp.results.posterior import Factor, LineNoise, Posterior
 from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import ConvergenceWarning, Status
-from jaxcomp.support import checks, devices
+from jaxcomp.support import checks, devices, limits
 from jaxcomp.support.keys import checked_key
 from jaxcomp.support.pickling import Extensible
 from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced
+
+_WARNINGS: dict[Any, str] = {
+    Status.INVALID_INPUT: (
+        "The batch was passed over: it has a weight, a prior mean or a value that cannot be. Give it to complete for "
+        "an error that names the entry."
+    ),
+    Status.DIVERGED: (
+        "The batch was passed over: its values, weights or prior means are too large beside the earlier ones, and its "
+        "solution may be wrong. Check their units. If such batches go on, the layer begins again from them."
+    ),
+    Status.SUSPECT: (
+        "The batch is far larger or smaller than the earlier ones, so its solution may be wrong. Check the units of "
+        "its values and weights. If such batches go on, the layer begins again from them."
+    ),
+}
 
 
 class Factorization(Extensible):
@@ -74,7 +90,12 @@ class Factorization(Extensible):
 
     def init_state(self, solution: Solution | None = None) -> State:
         """A pytree of arrays that knows nothing, or all that a fit by `complete` knows of the columns."""
-        state = _blank(self._model, self._key, self.cols, self.rank)
+        arguments = self._model, self._key, self.cols, self.rank
+        size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(eqx.filter_eval_shape(_blank, *arguments)))
+        what = f"Two states of a Factorization of {self.cols:,} columns and rank {self.rank}, the old and the new,"
+        advice = "They grow with the square of the rank, so lower that, or leave out the columns that have few entries."
+        checks.fits_in_memory(what, 2 * size, advice, limits.of_device())
+        state = _blank(*arguments)
         if solution is not None:
             self._check_fit(solution)
             state = _after_fit(state, solution._posterior_or_sure)
@@ -120,9 +141,8 @@ class Factorization(Extensible):
                 raise ValueError(f"prior_mean has shape {np.shape(prior_mean)}, but needs {(shape[0], self.rank)}.")
 
         solution, new = self._step((observed, weights, prior_mean), state, update)
-        if not is_traced(solution) and solution.status is Status.INVALID_INPUT:
-            message = "The batch was passed over: it has a weight, a prior mean or a value that cannot be."
-            warnings.warn(f"{message} Give it to complete for an error that names the entry.", ConvergenceWarning, 2)
+        if not is_traced(solution) and solution.status in _WARNINGS:
+            warnings.warn(_WARNINGS[solution.status], ConvergenceWarning, 2)
         return solution, state if new is None else new
 
     @property
@@ -145,19 +165,20 @@ class Factorization(Extensible):
     def _step(self, inputs: tuple, state: State, update: bool) -> tuple[Solution, State | None]:
         has_levels = self.likelihood is None or self._model._has_levels
 
-        def on_one(own: tuple | None, shared: tuple) -> tuple[tuple, State | None]:
-            (observed, weights, prior_mean), model, state = own or shared[0], *shared[1:]
+        def on_one(own: tuple | None, shared: tuple) -> tuple[tuple, tuple]:
+            (observed, weights, prior_mean), model, bits, state = own or shared[0], *shared[1:]
             axes = tuple(devices.varying_axes((observed, weights, prior_mean)) - devices.varying_axes(state))
             axes = axes if self.axis_name is None else (self.axis_name,)
             observed = as_new_rows(observed, self.cols, None, state.columns.mean.dtype)
             batch = devices.per_device(Batch.of)(observed, weights, prior_mean, model, state, axes)
-            new = devices.per_device(learning.update, axes)(state, frozen(batch), axes, has_levels) if update else None
-            return devices.per_device(_rows)(batch, state), new
+            u, squares = devices.per_device(_rows)(batch, state)
+            learn = devices.per_device(_learn, axes)
+            return (u, squares), learn(frozen(batch), state, bits, axes, has_levels, update)
 
         state, is_split = frozen(state), not isinstance(inputs[0], Observations) and np.ndim(inputs[1]) != 1
         own, shared = (inputs, None) if is_split else (None, inputs)
-        (u, squares, is_valid), new = devices.on_mesh(on_one, own, (shared, self._model, state))
-        return _solution(u, squares, is_valid.all(), self._model, state), new
+        (u, squares), (new, status, known) = devices.on_mesh(on_one, own, (shared, self._model, self._key, state))
+        return _solution(u, squares, status, self._model, known, state), new
 
 
 _after_fit = eqx.filter_jit(memory.after_fit)
@@ -165,8 +186,11 @@ _after_fit = eqx.filter_jit(memory.after_fit)
 
 @eqx.filter_jit
 def _blank(model: Propagated, bits: Array, cols: int, rank: int) -> State:
-    key = jax.random.wrap_key_data(bits, impl="threefry2x32")
-    return memory.blank(_before_data(model, cols, float), key, cols, rank)
+    return memory.blank(_before_data(model, cols, float), _as_key(bits), cols, rank)
+
+
+def _as_key(bits: Array) -> PRNGKeyArray:
+    return jax.random.wrap_key_data(bits, impl="threefry2x32")
 
 
 def _before_data(model: Propagated, cols: int, dtype: Any) -> Propagated:
@@ -174,21 +198,39 @@ def _before_data(model: Propagated, cols: int, dtype: Any) -> Propagated:
     return model._for_data(jnp.zeros(1, dtype), jnp.ones(1, bool), cols, None)
 
 
-def _rows(whole: Batch, state: State) -> tuple[Factor, Float[Array, "rows 2"], Array]:
-    """With each row's sums of squares, of its residuals and of its values, and whether it is valid."""
+def _rows(whole: Batch, state: State) -> tuple[Factor, Float[Array, "rows 3"]]:
+    """With each row's sums of squares: of its residuals, of its values, and of its fit in the caller's units."""
     batch, numbers = whole.compact()
-    columns, data = state.columns.take(numbers), batch.data(state.learned.scale)
+    columns, data = state.columns.take(numbers), batch.data(state.learned)
     # By the pattern alone, so that the result is smooth in the values. Columns that share one often are certain anyway.
-    returns = state.has_seen[whole.flags(state)[0]]
-    rows, side = infer(batch, state.learned, columns.factor, returns)[0], data.layout.rows
-    squares = [side.sums(x**2) for x in (data.guess - side.sample(rows.mean, columns.mean), data.guess)]
-    return Factor(rows.mean, rows.covariance), jnp.stack(squares, 1), jnp.full(side.lines, batch.observed.valid)
+    returns, side = state.has_seen[whole.flags(state)[0]], data.layout.rows
+    doubt = Surprise.of(batch, state.learned, columns, lambda sums: sums).doubt
+    rows = infer(batch, state.learned, columns, returns, doubt)[0]
+    fit = side.sample(rows.mean, columns.mean)
+    squares = [side.sums(x**2) for x in (data.guess - fit, data.guess, 0 * (state.learned.scale * fit))]
+    return Factor(rows.mean, rows.covariance), jnp.stack(squares, 1)
 
 
-def _solution(u: Factor, squares: Array, is_valid: Array, model: Propagated, state: State) -> Solution:
+def _learn(
+    whole: Batch, state: State, bits: Array, axes: tuple, has_levels: bool, update: bool
+) -> tuple[State | None, Array, Propagated]:
+    """With the status, and the likelihood as this batch leaves its range."""
+    pool, (batch, numbers) = functools.partial(jax.lax.psum, axis_name=axes), whole.compact()
+    is_foreign = Surprise.of(batch, state.learned, state.columns.take(numbers), pool).is_foreign
+    is_cut = jnp.abs(batch.data(state.learned).guess).max() >= LARGEST
+    invalid, cut = pool(((~whole.observed.valid).astype(jnp.int32), is_cut.astype(jnp.int32)))
+    new, is_skipped = None, jnp.array(False)
+    if update:
+        new, is_skipped = learning.update(state, whole, is_foreign, _as_key(bits), axes, has_levels)
+    conditions = [invalid > 0, is_skipped, state.steps == 0, is_foreign | (cut > 0)]
+    codes = [Status.INVALID_INPUT, Status.DIVERGED, Status.MAX_STEPS, Status.SUSPECT]
+    return new, jnp.select(conditions, [*map(int, codes)], int(Status.SETTLED)), whole.likelihood
+
+
+def _solution(u: Factor, squares: Array, status: Array, model: Propagated, known: Propagated, state: State) -> Solution:
     learned, v = state.learned, state.columns.factor
     noise, zero = learned.noise_variance / learned.typical_weight, jnp.zeros_like(learned.scale)
-    fitted = _before_data(model, len(v.mean), noise.dtype)._after(learned.likelihood)
+    fitted = _before_data(model, len(v.mean), noise.dtype)._after(known)
     posterior = Posterior(
         u,
         v,
@@ -197,11 +239,12 @@ def _solution(u: Factor, squares: Array, is_valid: Array, model: Propagated, sta
         learned.scale,
         row_noise=jnp.full_like(u.mean[:, 0], model._learns_noise * noise**2 / (noise + learned.error_product)),
         mixture=Mixture(zero, zero),
-        line_noise=LineNoise(jnp.ones_like(v.mean[:, 0]), zero),
-        likelihood=None if isinstance(model, Gaussian) else fitted._having(learned.parameters),
-        typical_weight=learned.typical_weight,
+        line_noise=LineNoise(state.columns.units.level, zero),
+        likelihood=None if isinstance(model, Gaussian) else fitted._having(ranges.parameters(known, learned)),
+        typical_weight=learned.typical_weight * learned.weight_unit,
     )
-    status = jnp.where(is_valid, jnp.where(state.steps > 0, Status.SETTLED, Status.MAX_STEPS), Status.INVALID_INPUT)
-    matrix, residual = LowRank(u.mean, learned.scale * v.mean), sqrt(divide(*squares.sum(0)))
+    matrix, residual = LowRank(u.mean, learned.scale * v.mean), sqrt(divide(*squares.sum(0)[:2]))
+    is_finite = jnp.isfinite(squares[:, 2].sum() + u.mean.sum())
+    status = jnp.where(is_finite | (status == int(Status.INVALID_INPUT)), status, int(Status.DIVERGED))
     record = jnp.int32(v.mean.shape[1]), jnp.int32(1), residual, learned.scale * jnp.sqrt(noise)
     return Solution(matrix, *record, status.astype(jnp.int32), residual[None], posterior)

@@ -4,102 +4,145 @@ docs/mathematics.md has the equations. Every sum over the batch passes through `
 """
 
 import functools
-from collections.abc import Callable
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcomp.kernels.cavity import HalfSweep, Sites, evidence
+from jaxcomp.kernels.side import Slots, slot_dot
 from jaxcomp.likelihoods.base import Learned
 from jaxcomp.likelihoods.data import Controls
-from jaxcomp.likelihoods.noise import LEAST_PSEUDO_ENTRIES
+from jaxcomp.likelihoods.noise import LEAST_PSEUDO_ENTRIES, Noise
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import Square
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
-from jaxcomp.linalg.trees import add_scaled, select
-from jaxcomp.nn.batch import Batch, infer
-from jaxcomp.nn.memory import Columns, Hyperparameters, State
+from jaxcomp.linalg.trees import add_scaled, select, when_in_place
+from jaxcomp.nn import start
+from jaxcomp.nn.basis import kept_apart
+from jaxcomp.nn.batch import Batch, Pool, Surprise, infer
+from jaxcomp.nn.memory import MOST_CREDIT, Columns, Hyperparameters, State
+from jaxcomp.nn.units import CHANCE, Units
 from jaxcomp.results.posterior import Factor
 from jaxcomp.solvers.message_passing.priors.shared import Shared, regular
 
-Pool = Callable[[Any], Any]
-
 REMEMBERED_LINES = 10  # for each component. Against a batch, what has been learned weighs as much as so many.
-FIRST_NOISE = 0.5  # of the first batch's variance
 WINDOW = 4096  # columns that each step brings up to date with their prior, and learns that prior from
 DRIFT_STEP, SURE = 0.5, 3  # The drift's logarithm moves by this much at so many standard errors of evidence.
-LEAST_DRIFT, MOST_DRIFT = 1e-12, 1.0
+LEAST_DRIFT = 1e-12
+LEAST_HELD = 2  # entries for each component, that a step leaves a column however fast it forgets
+LARGEST_ERROR = 5  # deviations. Gaussian noise has a larger one in two million entries.
+ROUNDING = 4  # epsilons of a value. No noise is smaller.
 
 
-def update(state: State, whole: Batch, axes: tuple, has_levels: bool) -> State:
-    """A batch that is not valid, or that would leave anything not finite, changes nothing."""
+def update(
+    state: State, whole: Batch, is_foreign: Array, key: PRNGKeyArray, axes: tuple, has_levels: bool
+) -> tuple[State, Bool[Array, ""]]:
+    """With whether the batch was passed over, because it would have left something that is not finite."""
     pool = functools.partial(jax.lax.psum, axis_name=axes)
-    learned = select(state.steps == 0, _first(state.learned, whole, pool), state.learned)
-    learned = learned._replace(likelihood=whole.likelihood)
-    by_pattern, by_entries = whole.flags(state)
+    invalid, count = pool(((~whole.observed.valid).astype(jnp.int32), whole.has_entries.sum()))
+    is_usable = (invalid == 0) & (count > 0)
+    begins = is_usable & (state.credit <= is_foreign)
+    state = when_in_place(begins, lambda old: start.begin(old, whole, key, pool), state)
+    learned, (by_pattern, by_entries) = state.learned, whole.flags(state)
     batch, numbers = (whole, None) if axes else whole.compact()  # devices must agree on the columns
-    layout, dtype, old = batch.observed.layout, batch.observed.dtype, state.columns.take(numbers)
+    old, returns = state.columns.take(numbers).under(learned.column_prior), state.has_seen[by_entries]
 
-    # A row that returns takes the place of an average one, and a column fades as in a Kalman filter.
-    ones, returns = layout.cols.mask.astype(dtype), state.has_seen[by_entries].astype(dtype)
-    entries, returning = pool((layout.cols.degrees.astype(dtype), layout.cols.times(ones, returns[:, None])[:, 0]))
-    returning = jnp.minimum(returning, old.entries)
-    certainty = jnp.tensordot(old.gram, learned.column_prior.covariance, 2) / old.mean.shape[1]
-    elapsed = (state.steps - old.last_seen).astype(dtype)
-    kept = (1 - divide(returning, old.entries)) / (1 + learned.drift * elapsed * certainty)
+    # The columns learn their offsets from rows that have one, whatever the caller expects of those.
+    lifted = None if batch.prior_mean is None else batch.prior_mean + begins * learned.row_prior.mean[None]
+    surprise = Surprise.of(batch._replace(prior_mean=lifted), learned, old, pool)
+    rows, sites, own = infer(batch._replace(prior_mean=lifted), learned, old, returns, surprise.doubt)
+    new, is_seen = _of_entries(old, learned, batch, rows, sites, returns, state.steps, has_levels, pool)
+    step = is_seen[:, None] * (new.mean - old.mean)
+    new = new._replace(movement=step + old.movement / 2)
+    learned = _of_rows(learned, batch, own, rows, sites, surprise.row_weights, old, pool)
+    drift = _drift(learned.drift, blocks.apply(new.gram, step), old.movement)
+    learned = learned._replace(drift=drift, likelihood=whole.likelihood)
 
-    rows, sites, own = infer(batch, learned, old.under(learned.column_prior).factor, state.has_seen[by_entries])
-    sites = _by_row_noise(batch, sites, rows) if has_levels else sites
-    gram, information = pool(evidence(layout.cols, sites.transposed(layout), rows.cavity))
-    gram, information = kept[:, None, None] * old.gram + gram, kept[:, None] * old.information + information
-    new = old._replace(gram=gram, information=information).under(learned.column_prior)
-    step = (entries > 0)[:, None] * (new.mean - old.mean)
-    new = new._replace(
-        movement=step + old.movement / 2,
-        entries=old.entries + entries - returning,
-        last_seen=jnp.full_like(old.last_seen, state.steps),
-    )
-    learned = _of_rows(learned, batch, own, rows, new, pool)
-    learned = learned._replace(drift=_drift(learned.drift, blocks.apply(new.gram, step), old.movement))
-
-    checked = learned.row_prior, learned.noise_variance, learned.parameters, learned.drift, thin.dot(new.mean)
-    is_sound = jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(checked)))) & (entries > 0).any()
-    is_sound &= pool((~batch.observed.valid).astype(jnp.int32)) == 0
-    columns = state.columns.put(numbers, is_sound & (entries > 0), new)
-    columns, learned = _of_columns(columns, learned, state.steps, is_sound)
+    checked = learned[:8], thin.dot(new.pull), thin.dot(new.units.logarithm)
+    is_sound = is_usable & jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(checked))))
+    columns = state.columns.put(numbers, is_sound & is_seen, new)
+    columns, learned, of_cols = _of_columns(columns, learned, state.steps, is_sound)
 
     flags = jnp.where((is_sound & batch.has_entries)[None], jnp.stack([by_pattern, by_entries]), len(state.has_seen))
     has_seen = state.has_seen.at[flags].set(True, mode="drop")
     has_seen = pool(has_seen.astype(jnp.int32)) > 0 if axes else has_seen
-    return State(columns, select(is_sound, learned, state.learned), has_seen, state.steps + is_sound)
+    credit = jnp.clip(state.credit + is_usable * jnp.where(is_sound & (begins | ~is_foreign), 1, -1), 0, MOST_CREDIT)
+    learned, steps = select(is_sound, learned, state.learned), state.steps + is_sound
+    state = State(columns, learned, has_seen, steps, credit.astype(jnp.int32))
+    return kept_apart(state, of_cols, is_sound), is_usable & ~is_sound
 
 
-def _first(blank: Hyperparameters, batch: Batch, pool: Pool) -> Hyperparameters:
-    """The first component begins at the values' mean, and the rest is shared between all of them and the noise."""
-    data, rank = batch.data(blank.scale), len(blank.row_moment)
-    weights = data.weigh(data.layout.rows.mask.astype(data.guess.dtype))
-    unit = jnp.maximum(divide(*pool((thin.dot(jnp.abs(data.guess)), data.count))), jnp.finfo(weights.dtype).tiny)
-    guess = data.guess / unit  # so that no square overflows
-    count, total, *sums = pool(
-        (data.count, thin.dot(weights), thin.dot(weights, guess), thin.dot(weights, guess, guess))
+def _of_entries(
+    old: Columns,
+    learned: Hyperparameters,
+    batch: Batch,
+    rows: HalfSweep,
+    sites: Sites,
+    returns: Bool[Array, " rows"],
+    steps: Array,
+    has_levels: bool,
+    pool: Pool,
+) -> tuple[Columns, Bool[Array, " cols"]]:
+    """The columns after the batch, and which of them it has entries in."""
+    layout, (_, rank), dtype = batch.observed.layout, old.mean.shape, old.mean.dtype
+    returning = layout.cols.times(layout.cols.mask.astype(dtype), returns.astype(dtype)[:, None])[:, 0]
+    entries, returning = pool((layout.cols.degrees.astype(dtype), returning))
+    returning = jnp.minimum(returning, old.entries)
+
+    # A row that returns takes the place of an average one, and a column fades as in a Kalman filter.
+    noise = old.units.level * learned.noise_variance / learned.typical_weight
+    held = noise * jnp.tensordot(old.gram, blocks.inverse(learned.row_moment + learned.row_prior.covariance), 2) / rank
+    kept = (1 - divide(returning, old.entries)) / (1 + learned.drift * (steps - old.last_seen).astype(dtype) * held)
+    units, distinct = old.units, old.entries + entries - returning
+    if batch.likelihood._weighs_noise:
+        units, still_true = _of_units(units, batch, rows, sites, pool)
+        units, kept = units._replace(entries=jnp.minimum(units.entries, distinct)), kept * still_true
+
+    sites = _by_row_noise(batch, sites, rows) if has_levels else sites
+    # The further an entry is beyond the largest error, the less it pulls.
+    precision = sites.precision / (1 + sites.precision * jnp.maximum(_excess(rows, sites), 0))
+    residual = layout.rows.keep(
+        sites.values - slot_dot(rows.cavity.mean, layout.rows.cross(layout.cols.in_slots(old.mean)))
     )
-    size = sqrt(divide(sums[1], total))
-    offset, weight = divide(sums[0], total * size), divide(total, count) if batch.likelihood._weighs_noise else 1.0
-    variance = jnp.maximum(1 - offset**2, epsilon(offset) ** 0.5)
-    mean = sqrt(jnp.abs(offset)) * (jnp.arange(rank) == 0)
-    spread = (1 - FIRST_NOISE) * variance / rank
-    covariance = jnp.diag(spread / (mean**2 + jnp.sqrt(spread)))
-    return blank._replace(
-        row_prior=Shared(mean, covariance),
-        row_moment=covariance + jnp.outer(mean, mean),
-        column_prior=Shared(jnp.sign(offset) * mean, covariance),
-        noise_variance=FIRST_NOISE * variance * weight,
-        typical_weight=blank.typical_weight * weight,
-        parameters=batch.likelihood._parameters(size),
-        scale=jnp.where(size > 0, unit * size, 1),
+    gram, pull = pool(evidence(layout.cols, Sites(residual, precision).transposed(layout), rows.cavity))
+    new = old._replace(
+        gram=kept[:, None, None] * old.gram + gram,
+        pull=kept[:, None] * old.pull + pull,
+        entries=distinct,
+        last_seen=jnp.full_like(old.last_seen, steps),
+        units=units,
     )
+    return new.under(learned.column_prior), entries > 0
+
+
+def _variance(rows: HalfSweep, sites: Sites) -> Slots:
+    """Of the error of predicting each site's value."""
+    return rows.variance + 1 / jnp.where(sites.precision > 0, sites.precision, 1)
+
+
+def _excess(rows: HalfSweep, sites: Sites) -> Slots:
+    """The further variance under which an error would be the largest."""
+    return (rows.error / LARGEST_ERROR) ** 2 - _variance(rows, sites)
+
+
+def _of_units(old: Units, batch: Batch, rows: HalfSweep, sites: Sites, pool: Pool) -> tuple[Units, Array]:
+    layout, variance = batch.observed.layout, _variance(rows, sites)
+    squares = rows.error**2 + (ROUNDING * epsilon(variance) * sites.values) ** 2
+    logarithms = jnp.log(jnp.maximum(squares / variance, epsilon(variance)))
+    # An error says nothing of its column's level as far as it is due to the row.
+    shares = layout.rows.keep(1 - rows.cavity.variance / variance)
+    # What the typical columns have in common belongs to the noise.
+    weights, logarithms = (
+        shares * batch.by_column(1 / (1 + jnp.log(old.level) ** 2)),
+        jnp.minimum(logarithms, 4 * CHANCE**0.5),
+    )
+    common = divide(*pool((thin.dot(weights, logarithms), thin.dot(weights))))
+    # No entry can change a level by itself.
+    surplus = shares * jnp.clip(logarithms - common, -math.sqrt(CHANCE), math.sqrt(CHANCE))
+    return old.learn(*pool([layout.cols.sums(layout.transpose(x)) for x in (surplus, shares)]))
 
 
 def _by_row_noise(batch: Batch, sites: Sites, rows: HalfSweep) -> Sites:
@@ -111,66 +154,91 @@ def _by_row_noise(batch: Batch, sites: Sites, rows: HalfSweep) -> Sites:
 
 
 def _of_rows(
-    old: Hyperparameters, batch: Batch, own: Learned, rows: HalfSweep, columns: Columns, pool: Pool
+    old: Hyperparameters,
+    batch: Batch,
+    own: Learned,
+    rows: HalfSweep,
+    sites: Sites,
+    weights: Float[Array, " rows"],
+    columns: Columns,
+    pool: Pool,
 ) -> Hyperparameters:
-    data, likelihood = batch.data(old.scale), batch.likelihood
-    found, weights = Factor(rows.mean, rows.covariance), batch.has_entries.astype(rows.mean.dtype)
-    prior, rate = _prior(old.row_prior, found, batch.prior_mean, weights, old, pool)
-    controls = Controls(0, 0, epsilon(rows.error) ** 0.75 * old.typical_weight, pool=pool)
-    new = likelihood._update(data, own, rows.error, rows.variance, controls)[0]
-
+    data, likelihood = batch.data(old, columns), batch.likelihood
     by_row, by_col = (side.degrees.astype(weights.dtype) for side in data.layout.sides)
-    inverse_weight = data.count * own.noise.factors(likelihood._of_noise(data))[0]
+    by_row, by_col = by_row * weights, by_col / columns.units.level
+    plain = likelihood._of_noise(batch.data(old))
+    mean_weight = divide(*pool((thin.dot(plain.weigh(data.layout.rows.mask.astype(weights.dtype))), data.count)))
+    inverse_weight = data.count * Noise(jnp.minimum(old.noise_variance, mean_weight)).factors(plain)[0]
     covariances = jnp.tensordot(by_row, rows.covariance, 1), jnp.tensordot(by_col, columns.covariance, 1)
-    sums = inverse_weight, thin.inner(by_row[:, None] * rows.mean, rows.mean), *covariances
-    inverse_weight, moment, of_rows, of_cols = (divide(x, pool(data.count)) for x in pool(sums))
+    moments = (thin.inner(counts[:, None] * x, x) for counts, x in ((by_row, rows.mean), (by_col, columns.mean)))
+    sums = pool((inverse_weight, *moments, *covariances))
+    inverse_weight, row_moment, column_moment, of_rows, of_cols = (divide(x, pool(data.count)) for x in sums)
+
+    largest = LARGEST_ERROR * jnp.sqrt(_variance(rows, sites))
+    error = jnp.clip(rows.error, -largest, largest) if likelihood._weighs_noise else rows.error
+    rounding = (ROUNDING * epsilon(error)) ** 2 * jnp.vdot(row_moment, column_moment) * old.typical_weight
+    new = likelihood._update(data, own, error, rows.variance, Controls(0, 0, rounding, pool=pool))[0]
+
+    found = Factor(rows.mean, rows.covariance)
+    prior, rate = _prior(old.row_prior, found, batch.prior_mean, weights, 1, _least(old, column_moment + of_cols), pool)
     now = {
         "noise_variance": new.noise.variance,
         "parameters": new.parameters,
         "typical_weight": divide(1, inverse_weight),
-        "row_moment": moment,
+        "row_moment": row_moment,
         "error_product": jnp.vdot(of_rows, of_cols),
     }
-    return old._replace(row_prior=prior, **{name: _towards(getattr(old, name), x, rate) for name, x in now.items()})
+    old = old._replace(row_prior=prior, parameters=own.parameters)
+    return old._replace(**{name: _towards(getattr(old, name), x, rate) for name, x in now.items()})
 
 
 def _of_columns(
     columns: Columns, old: Hyperparameters, steps: Array, is_sound: Array
-) -> tuple[Columns, Hyperparameters]:
-    """Also those that no batch has touched must follow their prior, so all take turns in a window."""
+) -> tuple[Columns, Hyperparameters, Square]:
+    """Also those that no batch has touched must follow their prior, so all take turns in a window.
+
+    With them comes their second moment, each in its own units.
+    """
     stride = -(-len(columns.mean) // WINDOW)
     numbers = jnp.arange(0, len(columns.mean), stride, dtype=jnp.int32) + steps % stride
     is_inside = numbers < len(columns.mean)
     window = columns.take(None if stride == 1 else numbers).under(old.column_prior)
-    weights = (is_inside & (window.entries > 0)).astype(window.mean.dtype)
-    prior = _prior(old.column_prior, window.factor, None, weights, old, lambda sums: sums)[0]
+    weights, level = (is_inside & (window.entries > 0)).astype(window.mean.dtype), window.units.level
+    least = _least(old, old.row_moment + old.row_prior.covariance)
+    prior = _prior(old.column_prior, window.factor, None, weights, level, least, lambda sums: sums)[0]
+    moment = prior.covariance + jnp.outer(prior.mean, prior.mean) * divide(jnp.sum(weights / level), weights.sum())
     columns = columns.put(None if stride == 1 else numbers, is_sound & is_inside, window)
-    return columns, old._replace(column_prior=prior)
+    return columns, old._replace(column_prior=prior), moment
+
+
+def _least(learned: Hyperparameters, crossing_moment: Square) -> Square:
+    """The covariance under which each component would be about as large as the noise."""
+    share = learned.noise_variance / learned.typical_weight / len(crossing_moment)
+    return share * blocks.inverse(blocks.add_diagonal(crossing_moment, jnp.sqrt(share)))
 
 
 def _prior(
-    old: Shared, found: Factor, centres: Array | None, weights: Array, learned: Hyperparameters, pool: Pool
+    old: Shared, found: Factor, centres: Array | None, weights: Array, levels: Any, least: Square, pool: Pool
 ) -> tuple[Shared, Float[Array, ""]]:
-    """A step of online expectation maximisation, and its length."""
-    rank = len(old.mean)
-    deviations = found.mean - (old.mean[None] if centres is None else centres)
-    sums = thin.dot(weights), weights @ found.mean, _second_moment(Factor(deviations, found.covariance), weights)
-    count, total, squares = pool(sums)
-    remembered = REMEMBERED_LINES * rank
-    mean = (total + remembered * old.mean) / (count + remembered)
-    # One more line keeps each component as large as the noise allows, so that one which has died can come back.
-    least = jnp.sqrt(learned.noise_variance / learned.typical_weight / rank)
-    covariance = blocks.add_diagonal(squares + remembered * old.covariance, least) / (count + remembered + 1)
-    if centres is None:
-        covariance -= jnp.outer(mean - old.mean, mean - old.mean) * (count + remembered) / (count + remembered + 1)
-    return Shared(mean, regular(covariance, mean**2)), count / (count + remembered)
+    """A step of online expectation maximisation, and its length. A line's level multiplies its prior's covariance."""
+    remembered, closeness = REMEMBERED_LINES * len(old.mean), weights / levels
+    count, *sums = pool((thin.dot(weights), closeness @ (found.mean - old.mean[None]), thin.dot(closeness)))
+    rate = count / (count + remembered)
+    shift = rate * divide(*sums)
+    mean = old.mean + shift
+    deviations = found.mean - (mean[None] if centres is None else centres)
+    before = old.covariance + (jnp.outer(shift, shift) if centres is None else 0)
+    # One more line, of the least covariance, lets a component come back that has died.
+    squares = pool(_second_moment(Factor(deviations, found.covariance), closeness)) + remembered * before + least
+    return Shared(mean, regular(squares / (count + remembered + 1), mean**2)), rate
 
 
 def _drift(old: Array, pulls: Float[Array, "cols rank"], movements: Float[Array, "cols rank"]) -> Array:
     """At the right drift a column's steps are uncorrelated (Mehra 1970). If it keeps its direction, it lags."""
     agreements = jnp.sum(pulls * movements, 1)
     score = divide(thin.dot(agreements), sqrt(thin.dot(agreements, agreements)))
-    return jnp.clip(old * jnp.exp(DRIFT_STEP * jnp.clip(score / SURE, -1, 1)), LEAST_DRIFT, MOST_DRIFT)
+    new = old * jnp.exp(DRIFT_STEP * jnp.clip(score / SURE, -1, 1))
+    return jnp.clip(new, LEAST_DRIFT, 1 / (LEAST_HELD * pulls.shape[1]))
 
 
 def _second_moment(found: Factor, weights: Float[Array, " lines"]) -> Square:

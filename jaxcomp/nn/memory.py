@@ -1,4 +1,4 @@
-"""What a `Factorization` carries from batch to batch. All of it is in units in which the matrix is of size 1."""
+"""What a `Factorization` carries from batch to batch. In its units a typical column varies by about 1."""
 
 from typing import Any, NamedTuple
 
@@ -10,12 +10,15 @@ from jaxcomp.likelihoods.base import Propagated
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import Square
 from jaxcomp.linalg.scalars import epsilon
+from jaxcomp.nn.units import Units
 from jaxcomp.results.posterior import Factor, Posterior
 from jaxcomp.solvers.message_passing.priors.shared import Shared
 from jaxcomp.solvers.message_passing.starts.random import PERTURBATION
 from jaxcomp.support.precision import full_precision
 
-FIRST_DRIFT, DRIFT_AFTER_FIT = 1e-2, 1e-7
+DRIFT_AFTER_FIT = 1e-7
+MOST_CREDIT = 10  # So many foreign batches in a row are a new stream, and no accident.
+GATHERED_ROUNDING = 100  # epsilons, in a sum over ten thousand steps. It must not make the sum indefinite.
 # Once all are set, every row counts as a returning one. By then a column has far more entries than it needs.
 FLAGS_PER_COLUMN, LEAST_FLAGS = 64, 2**18
 
@@ -24,12 +27,13 @@ class Columns(NamedTuple):
     """The evidence of past batches stands apart from the prior, so that it can fade and the prior can change."""
 
     gram: Float[Array, "cols rank rank"]
-    information: Float[Array, "cols rank"]
+    pull: Float[Array, "cols rank"]  # the evidence's slope at the mean, in which a large offset costs no digits
     mean: Float[Array, "cols rank"]
     covariance: Float[Array, "cols rank rank"]
     movement: Float[Array, "cols rank"]  # of the mean, in its last updates
     entries: Float[Array, " cols"]  # without those that returned
     last_seen: Int[Array, " cols"]
+    units: Units = None  # type: ignore[assignment]
 
     @property
     def factor(self) -> Factor:
@@ -37,10 +41,13 @@ class Columns(NamedTuple):
 
     def under(self, prior: Shared) -> "Columns":
         """With the posterior that the evidence gives."""
-        precision = blocks.inverse(prior.covariance)
-        covariance = blocks.inverse(self.gram + precision[None])
-        mean = blocks.apply(covariance, self.information + (precision @ prior.mean)[None])
-        return self._replace(mean=mean, covariance=covariance)
+        precision, level = blocks.inverse(prior.covariance), self.units.level[:, None]
+        inflation = 1 + GATHERED_ROUNDING * epsilon(level) * jnp.eye(len(precision), dtype=level.dtype)
+        covariance = blocks.inverse(self.gram * inflation[None] + precision[None] / level[:, None])
+        mean = self.mean + blocks.apply(covariance, self.pull + (prior.mean[None] - self.mean) @ precision / level)
+        return self._replace(
+            mean=mean, covariance=covariance, pull=self.pull - blocks.apply(self.gram, mean - self.mean)
+        )
 
     def take(self, numbers: Int[Array, " some"] | None) -> "Columns":
         return self if numbers is None else jax.tree.map(lambda x: x.at[numbers].get(mode="clip"), self)
@@ -60,31 +67,56 @@ class Hyperparameters(NamedTuple):
     typical_weight: Float[Array, ""]
     error_product: Float[Array, ""]  # the variance of a row's error times a column's, which passes for noise
     parameters: Any  # that the likelihood learns
-    drift: Float[Array, ""]  # the share of its prior's variance by which a column wanders in one step
+    drift: Float[Array, ""]  # the share of the noise variance by which a column's entries wander in one step
     scale: Float[Array, ""]  # of the matrix, in the caller's units
     likelihood: Propagated  # with what the data have told of it
+    weight_unit: Float[Array, ""] = None  # type: ignore[assignment]  # the caller's weight that has become 1
 
 
-class State(NamedTuple):
+class _State(NamedTuple):
     columns: Columns
     learned: Hyperparameters
     has_seen: Bool[Array, " flags"]  # a Bloom filter of the rows' fingerprints
     steps: Int[Array, ""]
+    credit: Int[Array, ""]  # Each batch adds 1, or takes 1 if it is foreign. At 0 the layer begins again.
+
+
+class State(_State):
+    __slots__ = ()
+
+    def __new__(cls, *fields: Any, **named: Any) -> "State":
+        """A pickle of release 0.2.0 has four fields, and the evidence's slope at zero."""
+        if len(fields) == 4 and not named:
+            columns, learned, *rest = fields
+            pull = columns.pull - (columns.gram * columns.mean[:, None]).sum(2)
+            columns = columns._replace(pull=pull, units=Units(0 * columns.entries, 0 * columns.entries))
+            fields = columns, learned._replace(weight_unit=jnp.ones_like(learned.scale)), *rest, jnp.int32(MOST_CREDIT)
+        return super().__new__(cls, *fields, **named)
 
 
 @full_precision
 def blank(likelihood: Propagated, key: PRNGKeyArray, cols: int, rank: int) -> State:
-    """Zero is a fixed point, so each column begins with a little random information."""
-    information = PERTURBATION * rank**0.25 * jax.random.normal(key, (cols, rank))
-    dtype, one = information.dtype, jnp.ones((), information.dtype)
-    prior, grams = Shared(jnp.zeros(rank, dtype), jnp.eye(rank, dtype=dtype) / rank**0.5), jnp.zeros((cols, rank, rank))
-    counts = jnp.zeros(cols, dtype), jnp.zeros(cols, jnp.int32)
-    columns = Columns(grams, information, information, grams, 0 * information, *counts).under(prior)
+    prior, units = Shared(jnp.zeros(rank), jnp.eye(rank) / rank**0.5), Units(jnp.zeros(cols), jnp.zeros(cols))
+    has_seen = jnp.zeros(max(LEAST_FLAGS, FLAGS_PER_COLUMN * cols), bool)
+    return State(unseen(key, prior, units), unlearned(likelihood, prior, prior), has_seen, jnp.int32(0), jnp.int32(0))
+
+
+def unseen(key: PRNGKeyArray, prior: Shared, units: Units) -> Columns:
+    """Zero is a fixed point, so each column begins with a little random pull. The prior's covariance is diagonal."""
+    variances = units.level[:, None] * blocks.diagonal(prior.covariance)[None]
+    draws, nothing = PERTURBATION * jax.random.normal(key, variances.shape, variances.dtype), 0 * units.entries
+    pull, mean = draws / jnp.sqrt(variances), prior.mean[None] + draws * jnp.sqrt(variances)
+    covariance = units.level[:, None, None] * prior.covariance[None]
+    gram, movement = jnp.zeros_like(covariance), jnp.zeros_like(mean)
+    return Columns(gram, pull, mean, covariance, movement, nothing, nothing.astype(jnp.int32), units)
+
+
+def unlearned(likelihood: Propagated, rows: Shared, cols: Shared) -> Hyperparameters:
+    one, moment = jnp.ones((), rows.mean.dtype), rows.covariance + jnp.outer(rows.mean, rows.mean)
     parameters = likelihood._parameters(one)
-    learned = Hyperparameters(
-        prior, prior.covariance, prior, one, one, 0 * one, parameters, FIRST_DRIFT * one, one, likelihood
+    return Hyperparameters(
+        rows, moment, cols, one, one, 0 * one, parameters, DRIFT_AFTER_FIT * one, one, likelihood, one
     )
-    return State(columns, learned, jnp.zeros(max(LEAST_FLAGS, FLAGS_PER_COLUMN * cols), bool), jnp.int32(0))
 
 
 @full_precision
@@ -106,19 +138,16 @@ def after_fit(blank: State, fit: Posterior) -> State:
     shares, directions = jnp.linalg.eigh(whiten @ blocks.add_diagonal(v.covariance, is_spare * floor) @ whiten.T)
     directions = whiten.T @ directions
     gram = directions * (1 / jnp.clip(shares, rounding, 1) - 1)[:, None] @ directions.mT
-    information = blocks.apply(gram, v.mean) + (v.mean - cols.mean[None]) @ whiten.T @ whiten
-    information += (is_spare / jnp.sqrt(floor * rank**0.5 + ~is_spare))[None] * blank.columns.information
+    pull = (v.mean - cols.mean[None]) @ whiten.T @ whiten
+    pull += (is_spare / jnp.sqrt(floor * rank**0.5 + ~is_spare))[None] * blank.columns.pull
+    columns = blank.columns._replace(gram=gram, pull=pull, mean=v.mean)
 
-    weight = jnp.asarray(1 if fit.typical_weight is None else fit.typical_weight, dtype)
-    likelihood = blank.learned.likelihood if fit.likelihood is None else fit.likelihood
-    moment = rows.covariance + jnp.outer(rows.mean, rows.mean)
-    parameters, drift = likelihood._parameters(noise), jnp.asarray(DRIFT_AFTER_FIT, dtype)
-    learned = Hyperparameters(
-        rows, moment, cols, noise * weight, weight, 0 * noise, parameters, drift, fit.scale.astype(dtype), likelihood
+    learned = unlearned(blank.learned.likelihood if fit.likelihood is None else fit.likelihood, rows, cols)._replace(
+        noise_variance=noise,
+        scale=fit.scale.astype(dtype),
+        weight_unit=jnp.asarray(1 if fit.typical_weight is None else fit.typical_weight, dtype),
     )
-    return State(
-        blank.columns._replace(gram=gram, information=information).under(cols), learned, blank.has_seen, blank.steps + 1
-    )
+    return State(columns.under(cols), learned, blank.has_seen, blank.steps + 1, blank.credit + MOST_CREDIT)
 
 
 def _with_rank(factor: Factor, rank: int, dtype: Any) -> Factor:
