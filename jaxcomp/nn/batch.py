@@ -17,6 +17,7 @@ from jaxcomp.likelihoods.data import Controls, Data
 from jaxcomp.likelihoods.gaussian import Gaussian
 from jaxcomp.likelihoods.measuring import measured
 from jaxcomp.likelihoods.noise import Noise
+from jaxcomp.likelihoods.ordinal import Ordinal
 from jaxcomp.linalg import blocks
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.linalg.trees import frozen
@@ -36,6 +37,7 @@ STILL_HELD = 1 / (math.e - 1)
 # In deviations of a column's values. By Chebyshev's inequality, no distribution has more than 1% beyond them.
 GROSS = 10
 FOREIGN = 30  # A batch is, if it is off by this factor as a whole. The priors and the noise follow less within steps.
+ROUNDING = 4  # epsilons of a value. No noise is smaller.
 LARGEST = 1e12  # of a value or a weight, in the state's units. Float32 holds a weighted square of such.
 
 
@@ -58,9 +60,7 @@ class Batch(NamedTuple):
             observed, slots = as_weights(weights, observed)
         seen = observed.slots, observed.layout.rows.mask & (slots is None or slots > 0)
         values, mask = jax.lax.all_gather(seen, axes) if axes else seen  # all devices must find the same levels
-        likelihood = per_device(ranges.widened, axes)(
-            given, state.learned, values, mask, observed.shape[1], state.steps
-        )
+        likelihood = per_device(ranges.widened, axes)(given, state, values, mask)
         observed = measured(observed, likelihood, slots)
         valid, found = observed.valid | is_empty, observed.measurements
         assert found is not None
@@ -145,6 +145,8 @@ class Surprise(NamedTuple):
         is_sizeable = is_counted & (data.guess**2 > jnp.exp(-limit) * (expected**2 + variance))
         counted, sizeable = pool((is_counted.sum(), is_sizeable.sum()))
         is_foreign = (divide(total, count) > limit) | ((counted > 0) & (sizeable == 0))
+        if isinstance(batch.likelihood, Ordinal):  # whose scores have no units
+            is_foreign = ranges.has_new_level(batch.likelihood, learned)
         return cls(doubt, batch.has_entries * jnp.minimum(GROSS**2 / sizes, 1), is_foreign)
 
 

@@ -44,8 +44,8 @@ _WARNINGS: dict[Any, str] = {
         "solution may be wrong. Check their units. If such batches go on, the layer begins again from them."
     ),
     Status.SUSPECT: (
-        "The batch is far larger or smaller than the earlier ones, so its solution may be wrong. Check the units of "
-        "its values and weights. If such batches go on, the layer begins again from them."
+        "The batch is far larger or smaller than the earlier ones, or has a new level, so its solution may be wrong. "
+        "Check the units of its values and weights. If such batches go on, the layer begins again from them."
     ),
 }
 
@@ -199,7 +199,7 @@ def _before_data(model: Propagated, cols: int, dtype: Any) -> Propagated:
 
 
 def _rows(whole: Batch, state: State) -> tuple[Factor, Float[Array, "rows 3"]]:
-    """With each row's sums of squares: of its residuals, of its values, and of its fit in the caller's units."""
+    """With each row's sums of squares, of its residuals and of its values, and a sum that is NaN if its fit overflows."""
     batch, numbers = whole.compact()
     columns, data = state.columns.take(numbers), batch.data(state.learned)
     # By the pattern alone, so that the result is smooth in the values. Columns that share one often are certain anyway.
@@ -207,7 +207,8 @@ def _rows(whole: Batch, state: State) -> tuple[Factor, Float[Array, "rows 3"]]:
     doubt = Surprise.of(batch, state.learned, columns, lambda sums: sums).doubt
     rows = infer(batch, state.learned, columns, returns, doubt)[0]
     fit = side.sample(rows.mean, columns.mean)
-    squares = [side.sums(x**2) for x in (data.guess - fit, data.guess, 0 * (state.learned.scale * fit))]
+    terms = (data.guess - fit) ** 2, data.guess**2, 0 * (state.learned.scale * fit)
+    squares = [*map(side.sums, terms)]
     return Factor(rows.mean, rows.covariance), jnp.stack(squares, 1)
 
 
@@ -228,7 +229,13 @@ def _learn(
 
 
 def _solution(u: Factor, squares: Array, status: Array, model: Propagated, known: Propagated, state: State) -> Solution:
-    learned, v = state.learned, state.columns.factor
+    learned, v, is_finite = state.learned, state.columns.factor, jnp.isfinite(squares[:, 2] + u.mean.sum(1))
+    status = jnp.where(is_finite.all() | (status == int(Status.INVALID_INPUT)), status, int(Status.DIVERGED))
+    u = Factor(
+        jnp.where(is_finite[:, None], u.mean, learned.row_prior.mean[None]),
+        jnp.where(is_finite[:, None, None], u.covariance, learned.row_prior.covariance[None]),
+    )
+    residual = sqrt(divide(*jnp.where(is_finite[:, None], squares, 0).sum(0)[:2]))
     noise, zero = learned.noise_variance / learned.typical_weight, jnp.zeros_like(learned.scale)
     fitted = _before_data(model, len(v.mean), noise.dtype)._after(known)
     posterior = Posterior(
@@ -243,8 +250,6 @@ def _solution(u: Factor, squares: Array, status: Array, model: Propagated, known
         likelihood=None if isinstance(model, Gaussian) else fitted._having(ranges.parameters(known, learned)),
         typical_weight=learned.typical_weight * learned.weight_unit,
     )
-    matrix, residual = LowRank(u.mean, learned.scale * v.mean), sqrt(divide(*squares.sum(0)[:2]))
-    is_finite = jnp.isfinite(squares[:, 2].sum() + u.mean.sum())
-    status = jnp.where(is_finite | (status == int(Status.INVALID_INPUT)), status, int(Status.DIVERGED))
+    matrix = LowRank(u.mean, learned.scale * v.mean)
     record = jnp.int32(v.mean.shape[1]), jnp.int32(1), residual, learned.scale * jnp.sqrt(noise)
     return Solution(matrix, *record, status.astype(jnp.int32), residual[None], posterior)

@@ -22,7 +22,7 @@ from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.linalg.trees import add_scaled, select, when_in_place
 from jaxcomp.nn import start
 from jaxcomp.nn.basis import kept_apart
-from jaxcomp.nn.batch import Batch, Pool, Surprise, infer
+from jaxcomp.nn.batch import ROUNDING, Batch, Pool, Surprise, infer
 from jaxcomp.nn.memory import MOST_CREDIT, Columns, Hyperparameters, State
 from jaxcomp.nn.units import CHANCE, Units
 from jaxcomp.results.posterior import Factor
@@ -34,7 +34,6 @@ DRIFT_STEP, SURE = 0.5, 3  # The drift's logarithm moves by this much at so many
 LEAST_DRIFT = 1e-12
 LEAST_HELD = 2  # entries for each component, that a step leaves a column however fast it forgets
 LARGEST_ERROR = 5  # deviations. Gaussian noise has a larger one in two million entries.
-ROUNDING = 4  # epsilons of a value. No noise is smaller.
 
 
 def update(
@@ -93,12 +92,12 @@ def _of_entries(
     returning = jnp.minimum(returning, old.entries)
 
     # A row that returns takes the place of an average one, and a column fades as in a Kalman filter.
-    noise = old.units.level * learned.noise_variance / learned.typical_weight
+    noise = old.units.level * _noise(learned)
     held = noise * jnp.tensordot(old.gram, blocks.inverse(learned.row_moment + learned.row_prior.covariance), 2) / rank
     kept = (1 - divide(returning, old.entries)) / (1 + learned.drift * (steps - old.last_seen).astype(dtype) * held)
     units, distinct = old.units, old.entries + entries - returning
     if batch.likelihood._weighs_noise:
-        units, still_true = _of_units(units, batch, rows, sites, pool)
+        units, still_true = _of_units(old, learned, batch, rows, sites, pool)
         units, kept = units._replace(entries=jnp.minimum(units.entries, distinct)), kept * still_true
 
     sites = _by_row_noise(batch, sites, rows) if has_levels else sites
@@ -128,21 +127,22 @@ def _excess(rows: HalfSweep, sites: Sites) -> Slots:
     return (rows.error / LARGEST_ERROR) ** 2 - _variance(rows, sites)
 
 
-def _of_units(old: Units, batch: Batch, rows: HalfSweep, sites: Sites, pool: Pool) -> tuple[Units, Array]:
-    layout, variance = batch.observed.layout, _variance(rows, sites)
+def _of_units(
+    old: Columns, learned: Hyperparameters, batch: Batch, rows: HalfSweep, sites: Sites, pool: Pool
+) -> tuple[Units, Array]:
+    layout, variance, limit = batch.observed.layout, _variance(rows, sites), math.sqrt(CHANCE)
     squares = rows.error**2 + (ROUNDING * epsilon(variance) * sites.values) ** 2
     logarithms = jnp.log(jnp.maximum(squares / variance, epsilon(variance)))
-    # An error says nothing of its column's level as far as it is due to the row.
-    shares = layout.rows.keep(1 - rows.cavity.variance / variance)
+    noise = 1 / jnp.where(layout.rows.mask, batch.data(learned, old).weigh(1 / learned.noise_variance), 1)
+    # An error says nothing of its column's level as far as it is due to the row, or to censoring.
+    shares = layout.rows.keep((rows.variance - rows.cavity.variance + noise) / variance)
+    is_exact = noise * sites.precision > 1 - epsilon(noise) ** 0.5
     # What the typical columns have in common belongs to the noise.
-    weights, logarithms = (
-        shares * batch.by_column(1 / (1 + jnp.log(old.level) ** 2)),
-        jnp.minimum(logarithms, 4 * CHANCE**0.5),
-    )
+    weights = is_exact * shares * batch.by_column(1 / (1 + jnp.log(old.units.level) ** 2))
     common = divide(*pool((thin.dot(weights, logarithms), thin.dot(weights))))
     # No entry can change a level by itself.
-    surplus = shares * jnp.clip(logarithms - common, -math.sqrt(CHANCE), math.sqrt(CHANCE))
-    return old.learn(*pool([layout.cols.sums(layout.transpose(x)) for x in (surplus, shares)]))
+    surplus = shares * jnp.clip(jnp.where(is_exact, logarithms - common, jnp.expm1(logarithms)), -limit, limit)
+    return old.units.learn(*pool([layout.cols.sums(layout.transpose(x)) for x in (surplus, shares)]))
 
 
 def _by_row_noise(batch: Batch, sites: Sites, rows: HalfSweep) -> Sites:
@@ -211,9 +211,15 @@ def _of_columns(
     return columns, old._replace(column_prior=prior), moment
 
 
+def _noise(learned: Hyperparameters) -> Float[Array, ""]:
+    """Its typical variance. Where values say ever less, as counts of zero do, the priors must not grow with it."""
+    noise = learned.noise_variance / learned.typical_weight
+    return noise if learned.likelihood._weighs_noise else jnp.minimum(noise, jnp.maximum(learned.scale**-2, 1))
+
+
 def _least(learned: Hyperparameters, crossing_moment: Square) -> Square:
     """The covariance under which each component would be about as large as the noise."""
-    share = learned.noise_variance / learned.typical_weight / len(crossing_moment)
+    share = _noise(learned) / len(crossing_moment)
     return share * blocks.inverse(blocks.add_diagonal(crossing_moment, jnp.sqrt(share)))
 
 

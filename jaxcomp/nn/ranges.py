@@ -4,7 +4,7 @@ import dataclasses
 
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcomp.likelihoods.base import Propagated
 from jaxcomp.likelihoods.custom import Custom
@@ -12,30 +12,36 @@ from jaxcomp.likelihoods.intervals import FAR
 from jaxcomp.likelihoods.ordinal import Ordinal
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.trees import select
-from jaxcomp.nn.memory import Hyperparameters
+from jaxcomp.nn.memory import Hyperparameters, State
 
 REMEMBERED_VALUES = 10_000  # A range closes in on that of about so many, or one typo would stretch it for ever.
 
 
-def widened(given: Propagated, old: Hyperparameters, values: Array, mask: Array, cols: int, steps: Array) -> Propagated:
+def widened(given: Propagated, state: State, values: Array, mask: Array) -> Propagated:
     """`given`, with what the batches so far and this one tell of it."""
-    earlier = old.likelihood
+    earlier, steps = state.learned.likelihood, state.steps
     if isinstance(earlier, Ordinal):
         values = jnp.append(values, earlier.levels)
         mask = jnp.append(mask, jnp.full(len(earlier.levels), steps > 0))
-    new = given._for_data(values, mask, cols, None)
+    new = given._for_data(values, mask, len(state.columns.mean), None)
     if isinstance(new, Ordinal) and isinstance(earlier, Ordinal):
         return select(steps > 0, _with_mean_shares(new, earlier, steps), new)
     if isinstance(new, Custom) and isinstance(earlier, Custom):
-        return select(steps > 0, _with_both_ranges(new, earlier, mask.sum().astype(values.dtype)), new)
+        # The range of a first batch, which no other has confirmed, may be that of a typo.
+        return select(state.credit > 1, _with_both_ranges(new, earlier, mask.sum().astype(values.dtype)), new)
     return new
 
 
 def parameters(likelihood: Propagated, old: Hyperparameters) -> Array | None:
     """Those that were learned. Cut points begin again when there is a new level."""
-    if isinstance(likelihood, Ordinal) and isinstance(old.likelihood, Ordinal):
-        return jnp.where(jnp.all(likelihood.levels == old.likelihood.levels), old.parameters, likelihood._cuts)
+    if isinstance(likelihood, Ordinal):
+        return jnp.where(has_new_level(likelihood, old), likelihood._cuts, old.parameters)
     return old.parameters
+
+
+def has_new_level(likelihood: Ordinal, old: Hyperparameters) -> Bool[Array, ""]:
+    assert isinstance(old.likelihood, Ordinal)
+    return jnp.any(likelihood.levels != old.likelihood.levels)
 
 
 def _with_mean_shares(new: Ordinal, earlier: Ordinal, steps: Int[Array, ""]) -> Ordinal:

@@ -10,12 +10,13 @@ from jaxcomp.likelihoods.noise import BEYOND_CHANCE
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.nn import memory
-from jaxcomp.nn.batch import Batch, Pool
+from jaxcomp.nn.batch import GROSS, ROUNDING, Batch, Pool
 from jaxcomp.nn.memory import State
 from jaxcomp.nn.units import Units
 from jaxcomp.solvers.message_passing.priors.shared import Shared
 
 FIRST_NOISE = 0.5  # of the variance within the columns
+LEAST_WITNESSES = 4  # Fewer entries than these agree closely by chance too often to convict another.
 FIRST_FORGETTING = 0.3  # The share of its evidence that a column loses in each of the first steps.
 
 
@@ -26,7 +27,7 @@ def begin(old: State, batch: Batch, key: PRNGKeyArray, pool: Pool) -> State:
     one = jnp.ones_like(size)
     weight_unit = _typical(found.weights, mask, pool) if has_units and found.weights is not None else one
     data = batch.data(old.learned._replace(scale=size, weight_unit=weight_unit))
-    counts, centres, spread, units = _margins(data, pool)
+    counts, centres, spread, units = _margins(batch, data, one if has_units else jnp.maximum(1 / size, 1), pool)
     units = units if has_units else old.columns.units
 
     centres, closeness, is_seen = centres / spread, counts / units.level, (counts > 0).astype(size.dtype)
@@ -50,28 +51,34 @@ def begin(old: State, batch: Batch, key: PRNGKeyArray, pool: Pool) -> State:
     return State(memory.unseen(key, columns, units), learned, *nothing)
 
 
-def _margins(data: Data, pool: Pool) -> tuple[Float[Array, " cols"], Float[Array, " cols"], Float[Array, ""], Units]:
+def _margins(batch: Batch, data: Data, fallback: Array, pool: Pool) -> tuple[Array, Array, Float[Array, ""], Units]:
     """The columns' numbers of entries and their means, the deviation within a typical one, and the others' units."""
-    layout, ones = data.layout, jnp.ones((data.layout.shape[0], 1), data.guess.dtype)
+    layout, rounding = data.layout, ROUNDING * epsilon(data.guess)
 
     def by_column(*terms: Array) -> list[Array]:
         return pool([layout.cols.sums(layout.transpose(term)) for term in terms])
 
+    def moments(weights: Array) -> tuple[Array, ...]:
+        counts, total, sums = by_column((weights > 0).astype(weights.dtype), weights, weights * data.guess)
+        centres = divide(sums, total)
+        squares = weights * (data.guess - batch.by_column(centres)) ** 2
+        return counts, total, centres, squares, divide(*by_column(squares), total)
+
     # A weight says how noisy an entry is, so it can make one count for less here, but not for more.
-    mask = layout.rows.mask.astype(ones.dtype)
-    weights = jnp.minimum(data.weigh(mask), 1)
-    counts, total, sums = by_column(mask, weights, weights * data.guess)
-    centres = divide(sums, total)
-    (squares,) = by_column(weights * (data.guess - layout.rows.sample(ones, centres[:, None])) ** 2)
-    variances = divide(squares, total)
+    weights = jnp.minimum(data.weigh(layout.rows.mask.astype(data.guess.dtype)), 1)
+    counts, total, _, squares, variances = moments(weights)
+    # An entry is a typo if it holds nearly all the variance that one entry can (Grubbs 1950).
+    most = batch.by_column(variances * total * (1 - divide(1, counts)))
+    is_typo = (squares > (1 - GROSS**-2) * most) & (most > 0) & (batch.by_column(counts) >= LEAST_WITNESSES + 1)
+    counts, total, centres, _, variances = moments(jnp.where(is_typo, 0, weights))
     # A constant column says nothing of its units.
-    freedom = jnp.where(variances > (4 * epsilon(ones) * centres) ** 2, counts - 1, 0)
+    freedom = jnp.where(variances > (rounding * centres) ** 2, counts - 1, 0)
     logarithms = jnp.where(freedom > 0, jnp.log(variances * counts / 2) - digamma(freedom / 2), 0)
     typical = divide(freedom @ logarithms, freedom.sum())
 
-    # Where no column varies, the differences between them must serve, or else the size of the values.
-    overall = divide(total @ (centres - divide(sums.sum(), total.sum())) ** 2, total.sum())
-    spread = jnp.where(overall > (4 * epsilon(ones)) ** 2, jnp.sqrt(overall), 1)
+    # Where no column varies, the differences between them must serve, or else the fallback.
+    overall = divide(total @ (centres - divide(total @ centres, total.sum())) ** 2, total.sum())
+    spread = jnp.where(overall > rounding**2, jnp.sqrt(overall), fallback)
     spread = jnp.where(freedom.any(), jnp.exp(typical / 2), spread)
     return counts, centres, spread, Units(jnp.where(freedom > 0, logarithms - typical, 0), freedom)
 
