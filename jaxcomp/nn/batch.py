@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -94,6 +94,10 @@ class Batch(NamedTuple):
         side = self.observed.layout.rows
         return side.sample(jnp.ones((side.lines, 1), numbers.dtype), numbers[:, None])
 
+    def column_sums(self, terms: Sequence[Slots], pool: Pool) -> list[Float[Array, " cols"]]:
+        layout = self.observed.layout
+        return pool([layout.cols.sums(layout.transpose(term.astype(self.observed.dtype))) for term in terms])
+
     def compact(self) -> tuple["Batch", Int[Array, " some"] | None]:
         """On its own columns alone, whose numbers come with it."""
         layout, numbers = occupied_columns(self.observed.layout)
@@ -138,7 +142,7 @@ class Surprise(NamedTuple):
         doubt = side.keep(jnp.maximum(squares - GROSS**2 * side.spread(sizes)[:, None] * variance, 0))
 
         # A column that has never been seen may be in any units. The entries of one row are large or small together.
-        is_known = batch.by_column(jnp.any(columns.gram[:, 0] != 0, 1).astype(squares.dtype))
+        is_known = batch.by_column(columns.has_evidence.astype(squares.dtype))
         rows, count, total = pool((jnp.sum(side.sums(is_known) > 0), is_known.sum(), jnp.sum(is_known * logarithms)))
         limit = 2 * math.log(FOREIGN) + jnp.sqrt(CHANCE / jnp.maximum(rows, 1).astype(squares.dtype))
         is_counted = (is_known > 0) & (jnp.abs(batch.measurements.guess) >= tiny)

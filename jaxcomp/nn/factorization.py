@@ -91,7 +91,9 @@ class Factorization(Extensible):
     def init_state(self, solution: Solution | None = None) -> State:
         """A pytree of arrays that knows nothing, or all that a fit by `complete` knows of the columns."""
         arguments = self._model, self._key, self.cols, self.rank
-        size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(eqx.filter_eval_shape(_blank, *arguments)))
+        size = sum(
+            x.size * x.dtype.itemsize for x in jax.tree.leaves(eqx.filter_eval_shape(_blank, *arguments).columns)
+        )
         what = f"Two states of a Factorization of {self.cols:,} columns and rank {self.rank}, the old and the new,"
         advice = "They grow with the square of the rank, so lower that, or leave out the columns that have few entries."
         checks.fits_in_memory(what, 2 * size, advice, limits.of_device())
@@ -199,7 +201,7 @@ def _before_data(model: Propagated, cols: int, dtype: Any) -> Propagated:
 
 
 def _rows(whole: Batch, state: State) -> tuple[Factor, Float[Array, "rows 3"]]:
-    """With each row's sums of squares, of its residuals and of its values, and a sum that is NaN if its fit overflows."""
+    """With each row's sums of squares, of its residuals and of its values, and a third: NaN if its fit overflows."""
     batch, numbers = whole.compact()
     columns, data = state.columns.take(numbers), batch.data(state.learned)
     # By the pattern alone, so that the result is smooth in the values. Columns that share one often are certain anyway.

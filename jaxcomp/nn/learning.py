@@ -4,7 +4,6 @@ docs/mathematics.md has the equations. Every sum over the batch passes through `
 """
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -24,7 +23,7 @@ from jaxcomp.nn import start
 from jaxcomp.nn.basis import kept_apart
 from jaxcomp.nn.batch import ROUNDING, Batch, Pool, Surprise, infer
 from jaxcomp.nn.memory import MOST_CREDIT, Columns, Hyperparameters, State
-from jaxcomp.nn.units import CHANCE, Units
+from jaxcomp.nn.units import CHANCE, LARGEST_SURPLUS, Units
 from jaxcomp.results.posterior import Factor
 from jaxcomp.solvers.message_passing.priors.shared import Shared, regular
 
@@ -130,19 +129,37 @@ def _excess(rows: HalfSweep, sites: Sites) -> Slots:
 def _of_units(
     old: Columns, learned: Hyperparameters, batch: Batch, rows: HalfSweep, sites: Sites, pool: Pool
 ) -> tuple[Units, Array]:
-    layout, variance, limit = batch.observed.layout, _variance(rows, sites), math.sqrt(CHANCE)
-    squares = rows.error**2 + (ROUNDING * epsilon(variance) * sites.values) ** 2
-    logarithms = jnp.log(jnp.maximum(squares / variance, epsilon(variance)))
-    noise = 1 / jnp.where(layout.rows.mask, batch.data(learned, old).weigh(1 / learned.noise_variance), 1)
+    data, variance, level = batch.data(learned, old), _variance(rows, sites), old.units.level
+    mask, rounding = data.layout.rows.mask, ROUNDING * epsilon(variance)
+    noise = learned.noise_variance / jnp.where(mask, data.weigh(jnp.ones_like(variance)), 1)
+    least = noise * _rounding(learned, batch, old, pool) / learned.noise_variance + (rounding * data.guess) ** 2
+    logarithms = jnp.log(jnp.maximum((rows.error**2 + least) / variance, rounding))
+    # A constant column has no units, and as its noise vanished it would come to rule its prior.
+    repeats = jnp.abs(data.guess - batch.by_column(old.units.last)) <= rounding * jnp.abs(data.guess)
+    is_exact = noise * sites.precision > 1 - rounding**0.5
+    is_used = mask & ~(repeats & is_exact & (logarithms < 0) & (batch.by_column(level) <= 1))
     # An error says nothing of its column's level as far as it is due to the row, or to censoring.
-    shares = layout.rows.keep((rows.variance - rows.cavity.variance + noise) / variance)
-    is_exact = noise * sites.precision > 1 - epsilon(noise) ** 0.5
+    shares = is_used * (rows.variance - rows.cavity.variance + noise) / variance
     # What the typical columns have in common belongs to the noise.
-    weights = is_exact * shares * batch.by_column(1 / (1 + jnp.log(old.units.level) ** 2))
+    weights = is_exact * shares * batch.by_column(1 / (1 + jnp.log(level) ** 2))
     common = divide(*pool((thin.dot(weights, logarithms), thin.dot(weights))))
-    # No entry can change a level by itself.
-    surplus = shares * jnp.clip(jnp.where(is_exact, logarithms - common, jnp.expm1(logarithms)), -limit, limit)
-    return old.units.learn(*pool([layout.cols.sums(layout.transpose(x)) for x in (surplus, shares)]))
+    surplus = jnp.where(is_exact, logarithms - common, jnp.minimum(jnp.expm1(logarithms), LARGEST_SURPLUS))
+    bounded, is_point = jnp.clip(surplus, -LARGEST_SURPLUS, LARGEST_SURPLUS), is_used & is_exact
+
+    terms = shares, shares * bounded, is_point, is_point * bounded, is_point * surplus, data.guess, mask
+    entries, total, points, tested, whole, *values = batch.column_sums(terms, pool)
+    # Rows rely on a column whose level is far too low, which hides most of that. So it rises at once, by Newton's step.
+    is_low, rise = tested > jnp.sqrt(CHANCE * points), jnp.maximum(divide(whole, points), 0)
+    rise += jnp.log1p(-jnp.expm1(-rise) * jnp.clip(divide(points, entries) - 1, 0, 1 / rounding**0.5))
+    units = old.units._replace(last=divide(*values))
+    return units.learn(jnp.where(is_low, rise, divide(total, entries)), jnp.where(is_low, points, entries))
+
+
+def _rounding(learned: Hyperparameters, batch: Batch, columns: Columns, pool: Pool) -> Float[Array, ""]:
+    """The variance of the values' rounding errors, as a noise at a weight of 1."""
+    squares = jnp.sum(columns.mean @ learned.row_moment * columns.mean, 1) / columns.units.level
+    counts = batch.observed.layout.cols.degrees.astype(squares.dtype)
+    return (ROUNDING * epsilon(squares)) ** 2 * learned.typical_weight * divide(*pool((counts @ squares, counts.sum())))
 
 
 def _by_row_noise(batch: Batch, sites: Sites, rows: HalfSweep) -> Sites:
@@ -176,8 +193,8 @@ def _of_rows(
 
     largest = LARGEST_ERROR * jnp.sqrt(_variance(rows, sites))
     error = jnp.clip(rows.error, -largest, largest) if likelihood._weighs_noise else rows.error
-    rounding = (ROUNDING * epsilon(error)) ** 2 * jnp.vdot(row_moment, column_moment) * old.typical_weight
-    new = likelihood._update(data, own, error, rows.variance, Controls(0, 0, rounding, pool=pool))[0]
+    controls = Controls(0, 0, _rounding(old, batch, columns, pool), pool=pool)
+    new = likelihood._update(data, own, error, rows.variance, controls)[0]
 
     found = Factor(rows.mean, rows.covariance)
     prior, rate = _prior(old.row_prior, found, batch.prior_mean, weights, 1, _least(old, column_moment + of_cols), pool)

@@ -39,15 +39,20 @@ class Columns(NamedTuple):
     def factor(self) -> Factor:
         return Factor(self.mean, self.covariance)
 
+    @property
+    def has_evidence(self) -> Bool[Array, " cols"]:
+        return self.gram[:, 0, 0] != 0
+
     def under(self, prior: Shared) -> "Columns":
         """With the posterior that the evidence gives."""
         precision, level = blocks.inverse(prior.covariance), self.units.level[:, None]
         inflation = 1 + GATHERED_ROUNDING * epsilon(level) * jnp.eye(len(precision), dtype=level.dtype)
         covariance = blocks.inverse(self.gram * inflation[None] + precision[None] / level[:, None])
-        mean = self.mean + blocks.apply(covariance, self.pull + (prior.mean[None] - self.mean) @ precision / level)
-        return self._replace(
-            mean=mean, covariance=covariance, pull=self.pull - blocks.apply(self.gram, mean - self.mean)
-        )
+        # The random pull of a column without evidence must stay small beside its prior, however that has grown.
+        size = level * jnp.mean(self.pull @ prior.covariance * self.pull, 1, keepdims=True) / (2 * PERTURBATION) ** 2
+        pull = self.pull / jnp.where(self.has_evidence[:, None], 1, jnp.sqrt(jnp.maximum(size, 1)))
+        mean = self.mean + blocks.apply(covariance, pull + (prior.mean[None] - self.mean) @ precision / level)
+        return self._replace(mean=mean, covariance=covariance, pull=pull - blocks.apply(self.gram, mean - self.mean))
 
     def take(self, numbers: Int[Array, " some"] | None) -> "Columns":
         return self if numbers is None else jax.tree.map(lambda x: x.at[numbers].get(mode="clip"), self)
@@ -89,14 +94,14 @@ class State(_State):
         if len(fields) == 4 and not named:
             columns, learned, *rest = fields
             pull = columns.pull - (columns.gram * columns.mean[:, None]).sum(2)
-            columns = columns._replace(pull=pull, units=Units(0 * columns.entries, 0 * columns.entries))
+            columns = columns._replace(pull=pull, units=Units.even(columns.entries))
             fields = columns, learned._replace(weight_unit=jnp.ones_like(learned.scale)), *rest, jnp.int32(MOST_CREDIT)
         return super().__new__(cls, *fields, **named)
 
 
 @full_precision
 def blank(likelihood: Propagated, key: PRNGKeyArray, cols: int, rank: int) -> State:
-    prior, units = Shared(jnp.zeros(rank), jnp.eye(rank) / rank**0.5), Units(jnp.zeros(cols), jnp.zeros(cols))
+    prior, units = Shared(jnp.zeros(rank), jnp.eye(rank) / rank**0.5), Units.even(jnp.zeros(cols))
     has_seen = jnp.zeros(max(LEAST_FLAGS, FLAGS_PER_COLUMN * cols), bool)
     return State(unseen(key, prior, units), unlearned(likelihood, prior, prior), has_seen, jnp.int32(0), jnp.int32(0))
 

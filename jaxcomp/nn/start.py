@@ -22,13 +22,13 @@ FIRST_FORGETTING = 0.3  # The share of its evidence that a column loses in each 
 
 def begin(old: State, batch: Batch, key: PRNGKeyArray, pool: Pool) -> State:
     """The first component takes the columns' offsets. All of them and the noise share the variance that is left."""
-    (cols, rank), found, mask = old.columns.mean.shape, batch.measurements, batch.observed.layout.rows.mask
+    rank, found, mask = old.columns.mean.shape[1], batch.measurements, batch.observed.layout.rows.mask
     has_units, size = batch.likelihood._weighs_noise, _typical(found.guess, mask, pool)
     one = jnp.ones_like(size)
     weight_unit = _typical(found.weights, mask, pool) if has_units and found.weights is not None else one
     data = batch.data(old.learned._replace(scale=size, weight_unit=weight_unit))
     counts, centres, spread, units = _margins(batch, data, one if has_units else jnp.maximum(1 / size, 1), pool)
-    units = units if has_units else old.columns.units
+    units = units if has_units else Units.even(counts)
 
     centres, closeness, is_seen = centres / spread, counts / units.level, (counts > 0).astype(size.dtype)
     offset, seen = divide(closeness @ centres, closeness.sum()), is_seen.sum()
@@ -55,14 +55,11 @@ def _margins(batch: Batch, data: Data, fallback: Array, pool: Pool) -> tuple[Arr
     """The columns' numbers of entries and their means, the deviation within a typical one, and the others' units."""
     layout, rounding = data.layout, ROUNDING * epsilon(data.guess)
 
-    def by_column(*terms: Array) -> list[Array]:
-        return pool([layout.cols.sums(layout.transpose(term)) for term in terms])
-
     def moments(weights: Array) -> tuple[Array, ...]:
-        counts, total, sums = by_column((weights > 0).astype(weights.dtype), weights, weights * data.guess)
+        counts, total, sums = batch.column_sums((weights > 0, weights, weights * data.guess), pool)
         centres = divide(sums, total)
         squares = weights * (data.guess - batch.by_column(centres)) ** 2
-        return counts, total, centres, squares, divide(*by_column(squares), total)
+        return counts, total, centres, squares, divide(batch.column_sums([squares], pool)[0], total)
 
     # A weight says how noisy an entry is, so it can make one count for less here, but not for more.
     weights = jnp.minimum(data.weigh(layout.rows.mask.astype(data.guess.dtype)), 1)
@@ -80,7 +77,7 @@ def _margins(batch: Batch, data: Data, fallback: Array, pool: Pool) -> tuple[Arr
     overall = divide(total @ (centres - divide(total @ centres, total.sum())) ** 2, total.sum())
     spread = jnp.where(overall > rounding**2, jnp.sqrt(overall), fallback)
     spread = jnp.where(freedom.any(), jnp.exp(typical / 2), spread)
-    return counts, centres, spread, Units(jnp.where(freedom > 0, logarithms - typical, 0), freedom)
+    return counts, centres, spread, Units(jnp.where(freedom > 0, logarithms - typical, 0), freedom, centres / spread)
 
 
 def _typical(numbers: Array, mask: Array, pool: Pool) -> Float[Array, ""]:
