@@ -1,6 +1,7 @@
 """What a likelihood knows of the values that can occur, carried from batch to batch."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
@@ -32,7 +33,7 @@ def widened(given: Propagated, state: State, values: Array, mask: Array) -> Prop
     return new
 
 
-def parameters(likelihood: Propagated, old: Hyperparameters) -> Array | None:
+def parameters(likelihood: Propagated, old: Hyperparameters) -> Any:
     """Those that were learned. Cut points begin again when there is a new level."""
     if isinstance(likelihood, Ordinal):
         return jnp.where(has_new_level(likelihood, old), likelihood._cuts, old.parameters)
