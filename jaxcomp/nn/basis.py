@@ -23,6 +23,7 @@ def kept_apart(state: State, of_cols: Square, is_allowed: Array) -> State:
     for_rows, for_cols, _ = balance(of_rows, of_cols, jnp.ones(len(spread), bool))
     now = _inflation(of_rows, of_cols, spread)
     then = _inflation(for_rows.T @ of_rows @ for_rows, for_cols.T @ of_cols @ for_cols, for_rows.T @ spread @ for_rows)
+    is_due = jnp.nan_to_num(now, nan=jnp.inf) > jnp.maximum(MOST_INFLATION, LEAST_GAIN * then)
 
     def balanced(state: State) -> State:
         columns, learned = state.columns, state.learned
@@ -39,7 +40,7 @@ def kept_apart(state: State, of_cols: Square, is_allowed: Array) -> State:
         )
         return state._replace(columns=columns.under(learned.column_prior), learned=learned)
 
-    return when_in_place(is_allowed & (now > MOST_INFLATION) & (now > LEAST_GAIN * then), balanced, state)
+    return when_in_place(is_allowed & is_due, balanced, state)
 
 
 def _inflation(of_rows: Square, of_cols: Square, spread: Square) -> Array:

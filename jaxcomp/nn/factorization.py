@@ -53,13 +53,13 @@ _WARNINGS: dict[Any, str] = {
 class Factorization(Extensible):
     """Completes batches of rows from one large matrix, and keeps Gaussian beliefs in its columns as explicit state.
 
-    A step costs in proportion to the batch's entries. The priors, the noise and how fast to forget are learned. A row
-    that returns with the same entries is recognised, so further passes over the data do not count it twice.
+    A step costs in proportion to the batch's entries. The priors, the noise, each column's units and how fast to forget
+    are learned. A row that returns with the same entries is recognised, so further passes do not count it twice.
 
     Args:
         cols: The number of columns of the whole matrix.
         rank: An upper bound: spare components stay small.
-        likelihood: As for `complete`. By default the noise is Gaussian, and there are no outliers.
+        likelihood: As for `complete`. By default the noise is Gaussian.
         key: The source of the columns' first values.
         axis_name: The axis of a `vmap`, or of a `shard_map` without its checks, whose members are parts of one batch.
             Otherwise the layer finds the axes over which the batch is split.
@@ -91,9 +91,8 @@ class Factorization(Extensible):
     def init_state(self, solution: Solution | None = None) -> State:
         """A pytree of arrays that knows nothing, or all that a fit by `complete` knows of the columns."""
         arguments = self._model, self._key, self.cols, self.rank
-        size = sum(
-            x.size * x.dtype.itemsize for x in jax.tree.leaves(eqx.filter_eval_shape(_blank, *arguments).columns)
-        )
+        columns = eqx.filter_eval_shape(_blank, *arguments).columns
+        size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(columns))
         what = f"Two states of a Factorization of {self.cols:,} columns and rank {self.rank}, the old and the new,"
         advice = "They grow with the square of the rank, so lower that, or leave out the columns that have few entries."
         checks.fits_in_memory(what, 2 * size, advice, limits.of_device())
@@ -116,7 +115,8 @@ class Factorization(Extensible):
         """Returns the solution for the batch's rows, from the columns as they stand, and the state after the batch.
 
         Gradients reach the values, the weights, the prior means and the likelihood's arrays, and not the state. A
-        batch with bad values gets the status `INVALID_INPUT`, and leaves the state as it was.
+        batch with bad values gets the status `INVALID_INPUT`, and leaves the state as it was. One that would
+        overflow gets `DIVERGED`, and is not learned from. One that is unlike the earlier ones gets `SUSPECT`.
 
         Args:
             observed: Rows of the matrix, as `Observations` or any other data that `complete` takes.

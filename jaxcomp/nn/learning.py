@@ -59,7 +59,8 @@ def update(
     drift = _drift(learned.drift, blocks.apply(new.gram, step), old.movement)
     learned = learned._replace(drift=drift, likelihood=whole.likelihood)
 
-    checked = learned[:8], thin.dot(new.pull), thin.dot(new.units.logarithm)
+    of_rows = learned.row_prior, learned.noise_variance, learned.typical_weight, learned.parameters
+    checked = of_rows, drift, thin.dot(new.pull), thin.dot(new.units.logarithm)
     is_sound = is_usable & jnp.isfinite(sum(map(jnp.sum, jax.tree.leaves(checked))))
     columns = state.columns.put(numbers, is_sound & is_seen, new)
     columns, learned, of_cols = _of_columns(columns, learned, state.steps, is_sound)
@@ -224,7 +225,8 @@ def _of_columns(
     least = _least(old, old.row_moment + old.row_prior.covariance)
     prior = _prior(old.column_prior, window.factor, None, weights, level, least, lambda sums: sums)[0]
     moment = prior.covariance + jnp.outer(prior.mean, prior.mean) * divide(jnp.sum(weights / level), weights.sum())
-    columns = columns.put(None if stride == 1 else numbers, is_sound & is_inside, window)
+    is_put = is_sound & is_inside & jnp.isfinite(window.mean.sum(1))
+    columns = columns.put(None if stride == 1 else numbers, is_put, window)
     return columns, old._replace(column_prior=prior), moment
 
 

@@ -78,6 +78,16 @@ def test_any_units_and_offsets(unit, offset):
     assert rms(((filled(solutions) - offset) / unit - truth)[-50:]) < 1.3 * best
 
 
+def test_prior_means_serve_beside_offsets():
+    truth, data, best = planted()
+    layer, data[-1, 0] = jc.nn.Factorization(COLS, RANK), np.nan
+    state, expected = layer.init_state(), np.random.default_rng(4).standard_normal((BATCH, RANK), "f") / 10
+    for rows in data + OFFSETS:
+        solution, state = layer(jnp.asarray(rows), state, prior_mean=expected)
+    assert_allclose(solution.matrix.left[0], expected[0], atol=1e-6)
+    assert rms((filled(solution) - OFFSETS - truth[-1])[1:]) < 1.5 * best
+
+
 def test_a_rank_with_nothing_to_spare_serves_units():
     truth, data, best = planted(RANK)
     assert rms((filled(run(data * UNITS)[1]) / UNITS - truth)[-50:]) < 1.3 * best
