@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxcomp as jc
 from jaxcomp.support import limits
+from tests import minibatches
 from tests.measured import CUTS
 
 STEPS, BATCH, COLS, RANK, NOISE = 150, 32, 40, 4, 0.1
@@ -222,3 +223,20 @@ def test_a_state_that_cannot_fit_is_refused(monkeypatch):
     monkeypatch.setattr(limits, "of_device", lambda: 4 * 2**30)
     with pytest.raises(ValueError, match=r"1,000,000 columns and rank 64.*GiB"):
         jc.nn.Factorization(10**6, 64).init_state()
+
+
+def test_members_of_a_vmap_that_share_a_batch_learn_as_one():
+    data = (planted(steps=10)[1] + OFFSETS / 100) * UNITS
+    layer = jc.nn.Factorization(COLS, RANK, axis_name="parts")
+
+    def of_part(rows):
+        return _scan(layer, layer.init_state(), rows, None)[1].todense()[-1]
+
+    found = jax.vmap(of_part, 1, axis_name="parts")(jnp.asarray(data.reshape(10, 2, -1, COLS)))
+    assert_allclose(np.vstack(found) / UNITS, filled(run(data)[1])[-1] / UNITS, atol=0.01)
+
+
+def test_a_network_trains_faster_than_through_beliefs_that_forget_a_fifth_at_each_step():
+    """With fixed priors those have an error of 0.124."""
+    task = minibatches.Task(rows=12_000, cols=2_000, per_row=50, batch=768)
+    assert minibatches.train(minibatches.factorization, task, 100)[0][-1] < 0.124
