@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcomp.kernels.cavity_pullback import pull_back
@@ -60,12 +61,23 @@ def uniform_cavity(side: Side, mean: Float[Array, "lines r"], variance: Array) -
 
 
 def half_sweep(
-    layout: Layout, sites: Sites, crossing: Cavity, own: Cavity | None, prior: tuple[Array, Array], damping: ArrayLike
+    layout: Layout,
+    sites: Sites,
+    crossing: Cavity,
+    own: Cavity | None,
+    prior: tuple[Array, Array],
+    damping: ArrayLike,
+    guess: Float[Array, "lines r"] | None = None,
+    sizes: Float[Array, " lines"] | None = None,
 ) -> HalfSweep:
     """Bayesian linear regression of each row's sites on the columns' cavity means.
 
     `prior` is a mean, for all rows or for each, and a covariance. Components without variance stay at the mean. The
-    new cavities keep the share `damping` of the rows' `own` old ones, if any. Derivatives hold both of these fixed.
+    new cavities keep the share `damping` of the rows' `own` old ones, if any. Derivatives hold both of these fixed,
+    and the `sizes`, each of which multiplies the factor that the prior describes.
+
+    The rows are found as corrections to a `guess`, so that a large offset costs no digits. It changes only the
+    rounding. By default it is the prior's mean, which it must equal in components without variance.
     """
     side, values = layout.rows, sites.values
     if own is None:
@@ -75,32 +87,36 @@ def half_sweep(
             0,
         )
     scalars = (jnp.asarray(x, values.dtype) for x in (sites.precision, jax.lax.stop_gradient(damping)))
-    numbers = *crossing, *own, *prior, *scalars
+    guess = jnp.broadcast_to(prior[0], (side.lines, len(prior[1]))) if guess is None else guess
+    sizes = jnp.ones(side.lines, values.dtype) if sizes is None else sizes
+    numbers = *crossing, *own, *prior, *scalars, *jax.lax.stop_gradient((guess, sizes))
     if isinstance(side, ShardedSide):
-        takes = *[SPLIT] * 6, WHOLE, WHOLE, SPLIT if numbers[6].ndim else WHOLE, WHOLE
+        takes = *[SPLIT] * 6, WHOLE, WHOLE, SPLIT if numbers[6].ndim else WHOLE, *[WHOLE] * 3
         return _named(
             *side.locally(_on_a_device, takes, (WHOLE, WHOLE, *[SPLIT] * 4), layout.cols.mask, values, *numbers)
         )
     return _named(*_by_kernel(side, layout.cols.mask, values, *numbers))
 
 
-def evidence(side: Side, sites: Sites, crossing: Cavity) -> tuple[Float[Array, "lines r r"], Float[Array, "lines r"]]:
-    """What its entries add to each line's precision matrix, and to its information vector."""
+def evidence(
+    side: Side, sites: Sites, crossing: Cavity, guess: Float[Array, "lines r"] | None = None
+) -> tuple[Float[Array, "lines r r"], Float[Array, "lines r"]]:
+    """What its entries add to each line's precision matrix, and to its information vector, around zero or a `guess`."""
     chunked = side.as_chunked() if isinstance(side, DenseSide) else side
     assert isinstance(chunked, ChunkedSide)
     # As if each entry had a crossing line of its own.
     by_slot = dataclasses.replace(chunked, crossing=chunked.twin)
     regressors = crossing.mean.reshape(-1, crossing.mean.shape[-1])
     precision = side.keep(sites.precision / (1 + sites.precision * side.transpose(crossing.variance)))
-    return by_slot.grams(precision, regressors), by_slot.times(precision * sites.values, regressors)
+    residual = sites.values if guess is None else sites.values - by_slot.sample(guess, regressors)
+    return by_slot.grams(precision, regressors), by_slot.times(precision * residual, regressors)
 
 
 def _on_a_device(side: ChunkedSide, crossing_mask: Array, values: Slots, *numbers: Array) -> tuple[Array, ...]:
     """A line's entries lie on several devices, so its sums are taken first, and across them."""
-    mean, variance, _, _, prior_mean, _, site_precision, _ = numbers
-    gram, information = jax.lax.psum(evidence(side, Sites(values, site_precision), Cavity(mean, variance)), AXIS)
-    information -= blocks.apply(gram, jnp.broadcast_to(prior_mean, information.shape))
-    return _by_kernel(side, crossing_mask, values, *numbers, gram, information)
+    mean, variance, *_, site_precision, _, guess, _ = numbers
+    sums = jax.lax.psum(evidence(side, Sites(values, site_precision), Cavity(mean, variance), guess), AXIS)
+    return _by_kernel(side, crossing_mask, values, *numbers, *sums)
 
 
 def _by_kernel(side: Side, crossing_mask: Array, values: Slots, *numbers: Array) -> tuple[Array, ...]:
@@ -117,7 +133,7 @@ def _by_kernel(side: Side, crossing_mask: Array, values: Slots, *numbers: Array)
     is_dense, lines, rank, slots = isinstance(side, DenseSide), side.lines, len(numbers[5]), values.shape
     shapes = (lines, rank), (lines, rank, rank), (*slots, rank), slots, slots, slots
     work = 2 * max(rank, 8) ** 2 * (values.size + 2 * lines * rank)
-    pullback = None if numbers[8:] else functools.partial(pull_back, same_side, 2 * work)
+    pullback = None if numbers[10:] else functools.partial(pull_back, same_side, 2 * work)
     kernel = Kernel("half_sweep", definition, shapes, rank, work, ((7, 2), (8, 3)), indices=4, pullback=pullback)
     return tuple(kernel(chunked.mask, chunked.line, chunked.twin, crossing_mask, values, *numbers))
 
@@ -129,24 +145,32 @@ def _named(mean: Array, covariance: Array, cavity_mean: Array, cavity_variance: 
 def _half_sweep(side: Side, values: Slots, *numbers: Array) -> tuple[Array, ...]:
     """The definition of `native/cpp/cavity.h`. The numbers may end with the lines' sums."""
     crossing, old = Cavity(*numbers[:2]), Cavity(*numbers[2:4])
-    prior_mean, prior_covariance, site_precision, damping, *sums = numbers[4:]
+    prior_mean, prior_covariance, site_precision, damping, guess, sizes, *sums = numbers[4:]
     regressors, variance = stored(side.cross(crossing.mean)), side.cross(crossing.variance)
     precision = stored(side.keep(site_precision / (1 + site_precision * variance)))
 
-    expected, root = jnp.broadcast_to(prior_mean, (side.lines, len(prior_covariance))), blocks.root(prior_covariance)
+    surprise, root = (
+        side.keep(values - slot_dot(side.spread(guess)[:, None], regressors)),
+        blocks.root(prior_covariance),
+    )
     if sums:
         gram, information = sums
     else:
         gram = side.collect(chunk_gram(precision, regressors))
-        information = side.collect(chunk_sum(precision * values, regressors)) - blocks.apply(gram, expected)
-    covariance = root @ blocks.inverse(blocks.add_diagonal(root.T @ gram @ root, 1)) @ root.T
-    mean = expected + blocks.apply(covariance, information)
+        information = side.collect(chunk_sum(precision * surprise, regressors))
+    widths = sizes[:, None, None] ** 2
+    covariance = widths * (root @ blocks.inverse(blocks.add_diagonal(widths * (root.T @ gram @ root), 1)) @ root.T)
+    is_fixed = blocks.diagonal(root) == 0
+    whiten = solve_triangular(blocks.add_diagonal(root, is_fixed), jnp.diag(~is_fixed).astype(root.dtype), lower=True)
+    pull = (sizes[:, None] * jnp.atleast_2d(prior_mean) - guess) / widths[:, 0] @ whiten.T @ whiten
+    move = blocks.apply(covariance, information + pull)
+    mean = guess + move
 
     # Leaving one entry out is a rank-one downdate (Sherman-Morrison).
     own_mean = side.spread(mean)[:, None]
     gain = blocks.product(regressors, side.spread(covariance))
     explained = side.keep(jnp.maximum(slot_dot(gain, regressors), 0))
-    residual = side.keep(values - slot_dot(own_mean, regressors))
+    residual = side.keep(surprise - slot_dot(side.spread(move)[:, None], regressors))
     # An entry that alone fixes a direction explains all its variance, up to rounding of either sign.
     unexplained = jnp.maximum(1 - precision * explained, epsilon(values) ** 0.75)
     error, added = stored(residual / unexplained), explained / unexplained

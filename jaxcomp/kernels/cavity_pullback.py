@@ -20,8 +20,8 @@ def pull_back(
     same_side: Callable[..., Side], work: int, inputs: Sequence[Array], results: Sequence[Array], pulls: Sequence[Array]
 ) -> tuple[Array | None, ...]:
     """The `Kernel.pullback` of `cavity.half_sweep`."""
-    *indices, values, crossing_mean, crossing_variance, _, _, prior_mean, prior_covariance, site, damping = inputs
-    mean, covariance = results[:2]
+    indices, (values, crossing_mean, crossing_variance) = inputs[:4], inputs[4:7]
+    (prior_mean, prior_covariance, site, damping, _, sizes), (mean, covariance) = inputs[9:], results[:2]
 
     def definition(mask: Array, line: Array, twin: Array, _: Array, *numbers: Array) -> tuple[Array, ...]:
         return _pull_back(same_side(mask, line, twin), twin, *numbers)
@@ -33,12 +33,14 @@ def pull_back(
     d_values, d_mean, d_variance, d_site, d_information, d_precision, *d_old = kernel(*indices, *numbers, *pulls)
 
     # The prior enters through its precision.
-    precision = blocks.precision(prior_covariance)
-    moved = thin.inner(d_information, jnp.atleast_2d(prior_mean) - mean)
-    d_covariance = -precision @ (thin.total(d_precision) + (moved + moved.T) / 2) @ precision
+    precision, d_information = blocks.precision(prior_covariance), d_information / sizes[:, None]
+    moved = thin.inner(d_information, jnp.atleast_2d(prior_mean) - mean / sizes[:, None])
+    d_covariance = (
+        -precision @ (thin.total(d_precision / sizes[:, None, None] ** 2) + (moved + moved.T) / 2) @ precision
+    )
     d_prior = (d_information if prior_mean.ndim > 1 else thin.total(d_information)) @ precision, d_covariance
     d_site = d_site if site.ndim else thin.dot(d_site)
-    return *[None] * 4, d_values, d_mean, d_variance, *d_old, *d_prior, d_site, 0 * damping
+    return *[None] * 4, d_values, d_mean, d_variance, *d_old, *d_prior, d_site, 0 * damping, None, None
 
 
 def _pull_back(side: Side, twin: Array, values: Array, *numbers: Array) -> tuple[Array, ...]:

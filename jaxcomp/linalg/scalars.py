@@ -13,15 +13,14 @@ def epsilon(like: Array) -> float:
 
 
 def divide(numerator: ArrayLike, denominator: ArrayLike) -> Array:
-    """The quotient, or 0 where the denominator is 0."""
-    zero = jnp.asarray(denominator) == 0
-    return jnp.where(zero, 0, numerator / jnp.where(zero, 1, denominator))
+    """The quotient, or 0 where the denominator is 0 and the numerator is finite."""
+    return jnp.asarray(numerator / jnp.where(jnp.asarray(denominator) == 0, jnp.inf, denominator))
 
 
 def sqrt(x: Array) -> Array:
     """The square root, or 0 where `x` is not positive."""
     vanishes = x <= 0
-    return jnp.where(vanishes, 0, jnp.sqrt(jnp.where(vanishes, 1, x)))
+    return jnp.sqrt(jnp.where(vanishes, 1, x)) * ~vanishes
 
 
 def norm(x: Array) -> Array:

@@ -19,9 +19,9 @@ def dot(*factors: Array) -> Float[Array, ""]:
     return Kernel("dot", _dot, ((),), 1, factors[0].size, splits=False)(*factors)[0]
 
 
-def total(terms: Float[Array, "count *shape"]) -> Float[Array, "*shape"]:
-    """`terms.sum(0)`."""
-    return Kernel("total", _total, (terms.shape[1:],), 1, terms.size, splits=False)(terms)[0]
+def total(terms: Float[Array, "count *shape"], *weights: Float[Array, " count"]) -> Float[Array, "*shape"]:
+    """`terms.sum(0)`, with weights or without."""
+    return Kernel("total", _total, (terms.shape[1:],), 1, terms.size, splits=False)(terms, *weights)[0]
 
 
 def mean(terms: Float[Array, "count *shape"]) -> Float[Array, "*shape"]:
@@ -58,8 +58,8 @@ def _dot(*factors: Array) -> tuple[Array]:
     return (jnp.tensordot(functools.reduce(jnp.multiply, leading), last, last.ndim) if leading else last.sum(),)
 
 
-def _total(terms: Array) -> tuple[Array]:
-    return (terms.sum(0),)
+def _total(terms: Array, weights: Array | None = None) -> tuple[Array]:
+    return (terms.sum(0) if weights is None else jnp.tensordot(weights, terms, 1),)
 
 
 def _qr(matrix: Array) -> tuple[Array, Array]:

@@ -41,7 +41,12 @@ def zeros_of(shapes: Tree) -> Tree:
 
 
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+    def of_leaves(a: Array, b: Array) -> Array:
+        # Where nothing needs promoting, the primitive is a third of the operations to trace.
+        is_plain = np.ndim(condition) == 0 and jax.typeof(a) == jax.typeof(b)
+        return (jax.lax.select if is_plain else jnp.where)(condition, a, b)
+
+    return jax.tree.map(lambda a, b: a if a is b else of_leaves(a, b), if_true, if_false)
 
 
 def when(condition: Array, update: Callable[[Tree], Tree], state: Tree, *, is_cheap: bool = False) -> Tree:

@@ -13,7 +13,7 @@ from jaxcomp.support import plugins
 FOLDER = Path(__file__).parent
 SWITCH = "JAXCOMP_NATIVE"
 TARGET = "jaxcomp_kernel"
-VERSION = 5  # of the kernels' arguments, as in `cpp/handler.h`
+VERSION = 6  # of the kernels' arguments, as in `cpp/handler.h`
 BUILDS = {"portable": "portable", "avx2": "AVX2", "avx512": "AVX-512"}  # from narrow to wide
 
 

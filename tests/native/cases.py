@@ -36,10 +36,10 @@ def all_kernels(observed, u, v, a, b):
 
     def sweep(values, precision, cavities, prior):
         prior = prior[0] * np.broadcast_to(is_kept, prior[0].shape), (prior[1] + prior[1].T) * living / 2
-        return cavity.half_sweep(observed.layout, cavity.Sites(values, precision), *cavities, prior, 0.3)
+        return cavity.half_sweep(observed.layout, cavity.Sites(values, precision), *cavities, prior, 0.3, *numbers[-2:])
 
+    numbers = *cavities[0], *cavities[1], *prior, *np.array([10, 0.3], u.dtype), u * is_kept[None], 1 + u[:, 0] ** 2
     swept, pull = jax.vjp(sweep, observed.slots, 10 / (1 + observed.slots**2), cavities, prior)
-    numbers = *cavities[0], *cavities[1], *prior, *np.array([10, 0.3], u.dtype)
     by_line, pull_by_line = jax.vjp(
         lambda means, precision: sweep(observed.slots, precision, cavities, (means, prior[1])), a, u.dtype.type(10)
     )
@@ -54,7 +54,7 @@ def all_kernels(observed, u, v, a, b):
         "order": packing.sort_positions(*(jax.numpy.ravel(x) for x in packing.positions(observed.layout))),
         "inverse": blocks.inverse(stack),
         "apply": blocks.apply(stack, u),
-        "thin": (square, thin.times(v, square), thin.total(stack), thin.qr(u)),
+        "thin": (square, thin.times(v, square), thin.total(stack), thin.total(stack, u[:, 0]), thin.qr(u)),
         "sums": (thin.dot(u**2), thin.dot(u, a + u), thin.dot(u, u, a, a), rows.sums(observed.slots + 1)),
         "svd": (sizes, left * sizes[None] @ right),
         "balance": (balanced, of_u @ of_v.T, of_u.T @ moments[0] @ of_u, of_v.T @ moments[1] @ of_v),

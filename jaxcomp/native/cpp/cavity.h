@@ -37,6 +37,20 @@ class Regression {
     squares.invert();
   }
 
+  // x ← the prior's precision times x, by substitution, which keeps its digits under any prior.
+  NOINLINE void divide_by_prior(Pack<T>* x) const {
+    const Matrix<T> root(this->root.data(), rank);
+    const auto eliminate = [&](Index a) INLINED { return x[a] *= root[a][a] == 0 ? 0 : 1 / root[a][a]; };
+    for (Index a = 0; a < rank; ++a) {
+      const Pack<T> known = eliminate(a);
+      for (Index b = a + 1; b < rank; ++b) x[b] -= root[b][a] * known;
+    }
+    for (Index a = rank - 1; a >= 0; --a) {
+      const Pack<T> known = eliminate(a);
+      for (Index b = 0; b < a; ++b) x[b] -= root[a][b] * known;
+    }
+  }
+
  private:
   // The most by which the other components may shrink one's variance, for the prior's inverse to keep its digits.
   static constexpr T kMostDependence = 16;
@@ -54,6 +68,7 @@ class HalfSweep {
   void run() {
     Group<T>::for_each(task, side, lines, [&](const Group<T>& group) {
       entries.reserve(group.steps);
+      Rows<T>(group.lines, rank).read(guesses, rank, vectors[0]);
       for (Index first = 0; first == 0 || first < group.steps; first += kPanel) sum(group, first);
       regress(group);
       for (Index first = 0; first < group.steps; first += kPanel) leave_each_out(group, first);
@@ -80,8 +95,10 @@ class HalfSweep {
   const Regression<T> regression{rank, task.input<T>(10, rank * rank)};
   const Precision<T> site{task, 11, side};
   const T damping = *task.input<T>(12, 1);
+  const T* const guesses = task.input<T>(13, lines * rank);
+  const T* const sizes = task.input<T>(14, lines);
   // On a mesh a line's entries lie on several devices, so their sums are given.
-  const bool is_summed = task.inputs.size() > 13;
+  const bool is_summed = task.inputs.size() > 15;
 
   T* const means = task.output<T>(0, lines * rank);
   T* const covariances = task.output<T>(1, lines * rank * rank);
@@ -91,9 +108,9 @@ class HalfSweep {
   T* const uncertainties = task.output<T>(5, side.slots);
 
   // A step's row holds the regressor and then these.
-  enum { kValue, kPrecision, kVariance, kFurther };
+  enum { kResidual, kPrecision, kVariance, kFurther };
   Packed<T> entries{0, rank + kFurther};
-  // First the Gram matrix, with the information as a last row. Then the covariance, with the mean as a last column.
+  // First the Gram matrix, with the information as a last row. Then the covariance, with the mean's move as a last column.
   const Squares<T>& squares = regression.squares;
   const Packed<T> gains{kPanel, rank + 1}, vectors{2, rank};
   const T least_unexplained = least_unexplained_share<T>();
@@ -101,13 +118,18 @@ class HalfSweep {
   NOINLINE void sum(const Group<T>& group, Index first) const {
     const Index rank = this->rank, count = std::min(kPanel, group.steps - first);
     const Messages<T> crossing = this->crossing;
+    const P* const guess = vectors[0];
     for (Index step = first; step < first + count; ++step) {
       P* const further = entries[step] + rank;
       group.ask_for_slots(step, rank, old_mean, values, site.differs ? site.values : values, old_variance, errors, uncertainties);
       const P variance = crossing.read(group, step, entries[step]);
       const Rows<T> slots(group.slots(step), 1);
       const P given = site.in(slots);
-      further[kValue] = slots.get(values), further[kVariance] = variance;
+      // Two sums, so that neither waits for its last term.
+      const P* const regressor = entries[step];
+      P residual = slots.get(values), rest = rank % 2 ? guess[rank - 1] * regressor[rank - 1] : P{};
+      for (Index a = 0; a + 1 < rank; a += 2) residual -= guess[a] * regressor[a], rest += guess[a + 1] * regressor[a + 1];
+      further[kResidual] = residual - rest, further[kVariance] = variance;
       further[kPrecision] = group.keep(step, given / (1 + given * variance));
     }
     const Matrix<P> panel = entries.from(first);
@@ -119,23 +141,28 @@ class HalfSweep {
     const Index rank = this->rank;
     const Matrix<P> square = squares;
     P *const mean = vectors[0], *const information = vectors[1];
-    Rows<T>(group.lines, has_own_priors * rank).read(prior_means, rank, mean);
+    Rows<T>(group.lines, has_own_priors * rank).read(prior_means, rank, information);
+    const P size = Rows<T>(group.lines, 1).get(sizes), width = size * size, narrowness = 1 / width;
+    for (Index a = 0; a < rank; ++a) information[a] = (size * information[a] - mean[a]) * narrowness;
+    regression.divide_by_prior(information);
     if (is_summed) {
-      squares.read(group.lines, task.input<T>(13, lines * rank * rank));
-      Rows<T>(group.lines, rank).read(task.input<T>(14, lines * rank), rank, information);
-    } else {
-      for (Index a = 0; a < rank; ++a) {
-        P rest = square[rank][a] - square[a][a] * mean[a];
-        for (Index b = 0; b < a; ++b) rest -= square[a][b] * mean[b], information[b] -= square[a][b] * mean[a];
-        information[a] = rest;
-      }
+      squares.read(group.lines, task.input<T>(15, lines * rank * rank));
+      Rows<T>(group.lines, rank).read(task.input<T>(16, lines * rank), rank, square[rank]);
     }
-    regression.find_covariances();
+    for (Index a = 0; a < rank; ++a) information[a] += square[rank][a];
+    bool is_even = true;
+    for (int lane = 0; lane < kLanes<T>; ++lane) is_even &= size[lane] == 1;
+    const auto widen = [&](bool is_whole) INLINED {
+      for (Index a = 0; a < rank && !is_even; ++a) {
+        for (Index b = 0; b < (is_whole ? rank : a + 1); ++b) square[a][b] *= width;
+      }
+    };
+    widen(false), regression.find_covariances(), widen(true);
     squares.write(group.lines, covariances);
     for (Index a = 0; a < rank; ++a) {
       P move{};
       for (Index b = 0; b < rank; ++b) move += square[a][b] * information[b];
-      square[a][rank] = mean[a] += move;
+      mean[a] += square[a][rank] = move;
     }
     Rows<T>(group.lines, rank).write(means, rank, mean);
     for (Index a = 0; a < rank; ++a) mean[a] *= 1 - damping;
@@ -160,7 +187,7 @@ class HalfSweep {
       const P *const further = panel[step - first] + rank, *const gain = gains[step - first];
       crossing.ask_for(group.next, step);
       const P inverse = 1 / at_least(1 - further[kPrecision] * explained[step - first], least_unexplained);
-      const P error = (further[kValue] - gain[rank]) * inverse, added = explained[step - first] * inverse;
+      const P error = (further[kResidual] - gain[rank]) * inverse, added = explained[step - first] * inverse;
       const Rows<T, decltype(is_active)> slots(group.slots(step), 1, is_active);
       slots.set(new_variance, fresh * added + damping * slots.get(old_variance));
       slots.set(errors, error), slots.set(uncertainties, further[kVariance] + added);

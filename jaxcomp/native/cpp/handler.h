@@ -51,7 +51,7 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcomp_kernel, jaxcomp::handle,
                                   .Attr<std::int64_t>("batch_axes"));
 
 // It rises whenever a kernel's arguments change: see `library.VERSION`.
-extern "C" int jaxcomp_version() { return 5; }
+extern "C" int jaxcomp_version() { return 6; }
 
 extern "C" void jaxcomp_count(std::int64_t count, const std::int32_t* line, const bool* kept, std::int64_t lines,
                               std::int32_t* degrees) {

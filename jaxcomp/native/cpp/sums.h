@@ -59,26 +59,28 @@ void line_sums(const Task& task) {
   });
 }
 
-// The sum over the first axis.
+// The sum over the first axis, with a weight for each term if any are given.
 template <class T>
 void total(const Task& task) {
   using R = Register<T, kLanes<T>>;
   const Index count = task.length(0, 0), size = task.size<T>(0) / count;
   const T* terms = task.input<T>(0, count * size);
+  const T* const weights = task.inputs.size() > 1 ? task.input<T>(1, count) : nullptr;
   T* result = task.output<T>(0, size);
 
-  // One pass straight through memory. Short terms are taken several at a time, so that registers are full.
-  const Index run = size * (1 + 8 * kLanes<T> / size), batch = 128 * run;
+  // One pass straight through memory. Short terms without weights are taken several at a time, to fill the registers.
+  const Index run = weights ? size : size * (1 + 8 * kLanes<T> / size);
   std::fill_n(result, size, 0);
   Scratch<T> partial(1, run);
-  for (Index first = 0; first < count * size; first += run) {
+  for (Index first = 0, number = 0; first < count * size; first += run, ++number) {
     const Index length = std::min(run, count * size - first);
     const T* const from = terms + first;
     T* const to = partial.data;
+    const T weight = weights ? weights[number] : 1;
     Index k = 0;
-    for (; k + kLanes<T> <= length; k += kLanes<T>) R::store(to + k, R::load(to + k) + R::load(from + k));
-    for (; k < length; ++k) to[k] += from[k];
-    if (first + length < count * size && (first + run) % batch) continue;
+    for (; k + kLanes<T> <= length; k += kLanes<T>) R::store(to + k, R::load(to + k) + weight * R::load(from + k));
+    for (; k < length; ++k) to[k] += weight * from[k];
+    if (first + length < count * size && (number + 1) % 128) continue;
     for (k = 0; k < run; k += size) {
       for (Index j = 0; j < size; ++j) result[j] += std::exchange(to[k + j], 0);
     }
