@@ -18,6 +18,8 @@ from jaxcomp.diagnosis.pattern import Pattern
 from jaxcomp.diagnosis.span import spans_of
 from jaxcomp.diagnosis.warning_signs import doubts
 from jaxcomp.likelihoods import Likelihood, measuring
+from jaxcomp.likelihoods.base import Propagated
+from jaxcomp.likelihoods.weighting import relative
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.trees import frozen, is_tracing
 from jaxcomp.matrices.entries import Entries
@@ -30,10 +32,9 @@ from jaxcomp.results.status import Status, UndeterminedWarning
 from jaxcomp.runtime import arguments, driver, eager, traced
 from jaxcomp.runtime.arguments import Derivative
 from jaxcomp.runtime.attempts import Attempts
-from jaxcomp.selection import feature_trial
+from jaxcomp.selection import column_units, feature_trial
 from jaxcomp.selection.rank_search import FIRST_BOUND, learn_rank
 from jaxcomp.solvers.base import Solver
-from jaxcomp.solvers.gauss_newton import GaussNewton
 from jaxcomp.solvers.message_passing import MessagePassing
 from jaxcomp.support import checks
 from jaxcomp.support.devices import in_mesh_of, members_apart, per_device
@@ -74,7 +75,7 @@ def complete(
         col_features: The same for the columns, with a row for each column.
         likelihood: How a value depends on its entry of the matrix: one of `jaxcomp.likelihoods`. By default that is
             by Gaussian noise, whose level may differ by row and by column, with outliers if the data show any.
-        solver: `MessagePassing()` by default, but `GaussNewton()` for weights and a rank with nothing else.
+        solver: `MessagePassing()` by default.
         init: Where to start: a matrix, an earlier solution, or a solver to run first.
         restarts: The number of further runs from random starts. The best is returned, and an exact fit
             ends them early.
@@ -117,10 +118,7 @@ def complete_quietly(
     """`complete`, with its warnings as values: catching them would change the filters of every thread."""
     observed, model = as_observations(data), measuring.checked(likelihood)
     rank = None if rank is None else checks.rank(rank, observed.shape)
-    if solver is None:
-        is_plain = rank is not None and all(x is None for x in (model, row_features, col_features))
-        solver = GaussNewton() if weights is not None and is_plain else MessagePassing()
-    solver = arguments.checked_solver("solver", solver, observed)
+    solver = arguments.checked_solver("solver", MessagePassing() if solver is None else solver, observed)
     start, key = arguments.checked_start(init, observed), arguments.checked_key(key)
     restarts = checks.whole_number("restarts", restarts, least=0)
     if not is_traced(observed.valid) and not observed.valid:
@@ -129,17 +127,48 @@ def complete_quietly(
     arguments.check_derivative(derivative, solver, start)
     arguments.check_takes_model(model, weights, solver, start)
     given = arguments.checked_features(row_features, col_features, data, observed, solver)
-    columns, slots = observed.listing.columns, None
+    attempts = Attempts(solver, rank or 0, key, start, restarts)
+
+    def fit(observed: Observations) -> tuple[Solution, list[Warning], Evidence | None]:
+        return _fit(observed, attempts, model, weights, given, derivative, progress)
+
+    solution, findings, evidence = fit(observed)
+    units = None
+    if evidence is not None and solver._takes_model and model is None and start is None:
+        units = column_units.needed(evidence)
+    if units is not None:
+        solution, findings, evidence = fit(column_units.divided(observed, units))
+    if evidence is not None:
+        with one_blas_thread():
+            findings += doubts(evidence, type(solver).__name__)
+        if any(isinstance(warning, UndeterminedWarning) for warning in findings):
+            solution = with_slack(evidence)
+    if units is not None:
+        solution = column_units.multiplied(solution, observed, units)
+    names = labels_of(row_features, observed.shape[0]) if given[0] else None
+    return dataclasses.replace(solution, _columns=observed.listing.columns, _feature_columns=names), findings
+
+
+def _fit(
+    observed: Observations,
+    attempts: Attempts,
+    model: Propagated | None,
+    weights: ArrayLike | None,
+    given: Groups,
+    derivative: Derivative,
+    progress: bool | None,
+) -> tuple[Solution, list[Warning], Evidence | None]:
+    """With what there is to judge it by, unless it is traced. A rank of 0 is to be learned."""
+    solver, start, slots, pattern = attempts.solver, attempts.init, None, None
     if weights is not None:
-        observed, slots = as_weights(weights, observed)
+        observed, slots = as_weights(weights, observed, in_any_unit=True)
     if model is not None or (slots is not None and any(getattr(x, "_takes_model", False) for x in (solver, start))):
         observed = measuring.measured(observed, model and measuring.for_data(model, observed, slots), slots)
-    problem, weighted = _weighted(_with_features(observed._unlabelled(), given), slots)
-    attempts, pattern = Attempts(solver, rank or 0, key, start, restarts), None
+    problem, weighted = _weighted(_with_features(observed._unlabelled(), given), slots, solver)
     findings: list[Warning] = []
 
-    if rank is None:
-        arguments.check_rank_can_be_learned(solver, weighted, start, key)
+    if not attempts.rank:
+        arguments.check_rank_can_be_learned(solver, weighted, start, attempts.key)
         pattern = Pattern.of(observed)
         solution, findings = _with_learned_rank(attempts, weighted, pattern, given, progress)
     elif is_tracing() or is_traced(attempts, weighted):
@@ -151,17 +180,10 @@ def complete_quietly(
             solution = _solve_traced(attempts, problem, weighted, derivative, ended)
     else:
         solution = eager.solve(attempts, weighted, progress)
-    names = labels_of(row_features, observed.shape[0]) if given[0] else None
-    solution = dataclasses.replace(solution, _columns=columns, _feature_columns=names)
     if is_traced(solution):
-        return solution, []
-
-    evidence = Evidence(observed, pattern or Pattern.of(observed, slots), solution, rank, spans_of(weighted.features))
-    with one_blas_thread():
-        findings += doubts(evidence, type(solver).__name__)
-    if any(isinstance(warning, UndeterminedWarning) for warning in findings):
-        solution = with_slack(evidence)
-    return solution, findings
+        return solution, [], None
+    pattern, spans = pattern or Pattern.of(observed, slots), spans_of(weighted.features)
+    return solution, findings, Evidence(observed, pattern, solution, attempts.rank or None, spans)
 
 
 def _with_learned_rank(
@@ -193,12 +215,16 @@ def _with_features(observed: Observations, given: Groups, derived: Groups = ((),
     )
 
 
-def _weighted(observed: Observations, weights: Array | None) -> tuple[Problem, Observations]:
+def _weighted(observed: Observations, weights: Array | None, solver: Solver) -> tuple[Problem, Observations]:
     """The values and the weights apart, as a derivative needs them, and together, as a solver does."""
     plain = Entries(observed.layout, observed.slots)
     if weights is None:
         return Problem(plain, None), observed
-    weights = divide(weights, jnp.sum(weights) / jnp.maximum(observed.count, 1))
+    if solver._takes_model:  # which has the weights themselves among its measurements, and these only for its norms
+        weights = relative(weights).capped
+    else:
+        weights = divide(weights, frozen(jnp.max(weights)))
+        weights = divide(weights, jnp.sum(weights) / jnp.maximum(observed.count, 1))
     root = sqrt(weights)
     return Problem(plain, weights), dataclasses.replace(observed, slots=observed.slots * root, root=root)
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -11,12 +12,15 @@ from jaxcomp.diagnosis.rigidity import MOVES, Freedom
 from jaxcomp.diagnosis.span import Spans
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.sharded import on_host
+from jaxcomp.likelihoods.noise import IGNORED
+from jaxcomp.likelihoods.weighting import PINNED
 from jaxcomp.linalg.svd import svd_on_host
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.solution import Solution
+from jaxcomp.results.status import rounding
 
-EXACT_RESIDUAL = 1e-4
-PARTLY, MOSTLY, NEARLY, WHOLLY = 0.1, 0.5, 0.99, 1 - 1e-6  # explained by features
+EXACT_RESIDUAL, NEGLIGIBLE = 1e-4, 1e-2  # of the values, and of what varies beside their offsets
+PARTLY, MOSTLY, NEARLY = 0.1, 0.5, 0.99  # explained by features
 MAX_WORK = 2e9  # multiply-adds, a few seconds
 MAX_STEPS = 5000
 # The marks of free entries are stored in the solution's dtype, and must stand clear of its rounding.
@@ -63,18 +67,32 @@ class Evidence:
         if posterior is None or posterior.line_noise is None:
             return np.ones(len(rows))
         levels = np.asarray(posterior.row_noise)[rows] * np.asarray(posterior.line_noise.cols)[cols]
-        if posterior.typical_weight is not None and (measured := self.observed.measurements) is not None:
-            weights = on_host(measured.weights)[self.pattern.slots] * float(measured.weight_unit)  # type: ignore[arg-type]
-            levels = levels * float(posterior.typical_weight) / weights
-        return levels / float(posterior.noise_variance)
+        return levels / self.weights / float(posterior.noise_variance)
+
+    @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """Each entry's, over that of an entry with the mean noise."""
+        posterior, measured = self.solution._posterior, self.observed.measurements
+        if posterior is None or posterior.typical_weight is None or measured is None:
+            return np.ones(len(self.pattern.rows))
+        typical = float(posterior.typical_weight) / float(measured.weight_unit)  # type: ignore[arg-type]
+        return on_host(measured.weights)[self.pattern.slots].astype(float) / typical
 
     @functools.cached_property
     def is_exact(self) -> bool:
         if self.solution._likelihood is not None:
             return False
-        if not self.has_outliers:
-            return float(self.solution.residual) <= EXACT_RESIDUAL
-        return float(self.solution.noise) <= EXACT_RESIDUAL * np.median(np.abs(self.values))  # type: ignore[arg-type]
+        residual, least = float(self.solution.residual), rounding(self.observed.dtype, self.rank)
+        if self.has_outliers:
+            residual = float(self.solution.noise) / (np.median(np.abs(self.values)) or np.nan)  # type: ignore[arg-type]
+        return residual <= EXACT_RESIDUAL and residual <= max(NEGLIGIBLE * self._variation, least)
+
+    @property
+    def _variation(self) -> float:
+        """The norm of the result without the means of its rows and columns, over its whole norm."""
+        factors = [np.asarray(x, float) for x in (self.solution.matrix.left, self.solution.matrix.right)]
+        centred, whole = (math.hypot(*svd_on_host(*(x - k * x.mean(0) for x in factors))[1]) for k in (1, 0))
+        return centred / (whole or 1)
 
     @property
     def has_outliers(self) -> bool:
@@ -89,10 +107,15 @@ class Evidence:
         rows, cols = (span if own > share else None for span, own in zip(self.spans, shares, strict=True))
         return rows, cols
 
+    @property
+    def exact_spans(self) -> Spans:
+        """A run stops at rounding error while the priors' variances are still some tens of times its residual."""
+        return self.spans_that_explain(1 - max(1e-6, 10 * np.finfo(self.observed.dtype).eps ** 0.5))
+
     @functools.cached_property
     def trusted(self) -> Pattern:
         """Without the entries that the solution takes for outliers, and with the features that it follows exactly."""
-        return self._without_outliers().within(self.spans_that_explain(WHOLLY), self.rank)
+        return self._without_outliers().within(self.exact_spans, self.rank)
 
     def _without_outliers(self) -> Pattern:
         if not self.has_outliers:
@@ -111,7 +134,9 @@ class Evidence:
     @functools.cached_property
     def probed(self) -> Probed:
         rows, cols, measured = self.pattern.rows, self.pattern.cols, self.observed.measurements
-        some = slice(None, None, 1 + len(rows) // PROBED_ENTRIES)
+        # Entries that their weights pin, or leave out, say nothing of the noise.
+        is_usual = (self.weights > 1 / IGNORED) & (self.weights < PINNED)
+        some = np.flatnonzero(is_usual | ~is_usual.any())[:: 1 + is_usual.sum() // PROBED_ENTRIES]
         left, right = (np.asarray(x, float) for x in (self.solution.matrix.left, self.solution.matrix.right))
         values = self.values if measured is None else on_host(measured.values)[self.pattern.slots].astype(float)
         fitted = np.sum(left[rows[some]] * right[cols[some]], 1)
@@ -128,7 +153,7 @@ class Evidence:
         is_complete = len(self.pattern.rows) == self.pattern.shape[0] * self.pattern.shape[1]
         if self.given_rank is not None or not self.is_exact or is_complete:
             return False
-        return not self.pattern.within(self.spans_that_explain(WHOLLY), self.rank).can_test(self.rank)
+        return not self.pattern.within(self.exact_spans, self.rank).can_test(self.rank)
 
     @property
     def is_tied_by_features(self) -> bool:

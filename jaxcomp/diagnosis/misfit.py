@@ -64,9 +64,16 @@ def little_explained(evidence: Evidence) -> Iterator[str]:
 
 
 def uneven_units(evidence: Evidence) -> Iterator[str]:
+    if evidence.solution._likelihood is None and (is_swamped := swamped_columns(evidence)).any():
+        yield (
+            f"The columns differ so much in size that the noise of the large ones swamps "
+            f"{listed('column', np.flatnonzero(is_swamped))}. Scale each column to a standard deviation of 1 first, "
+            "or use jaxcomp.impute, which does."
+        )
+
+
+def swamped_columns(evidence: Evidence) -> np.ndarray:
     """The levels of the noise can differ only so far, and small columns then drown in the noise of large ones."""
-    if evidence.solution._likelihood is not None:
-        return
     _, cols, values, fitted, levels = evidence.probed
     noise = float(evidence.solution.noise)  # type: ignore[arg-type]
     values, errors = values / noise, (values - fitted) / noise
@@ -79,12 +86,8 @@ def uneven_units(evidence: Evidence) -> Iterator[str]:
 
     variances = mean((values - mean(values)[cols]) ** 2)
     varies = (counts >= 2 * FEWEST) & (variances > np.finfo(values.dtype).eps * mean(values**2))
-    if np.sum(is_swamped := varies & (SWAMPED**2 * variances < mean(levels))) > np.sum(varies) / 10:
-        yield (
-            f"The columns differ so much in size that the noise of the large ones swamps "
-            f"{listed('column', np.flatnonzero(is_swamped))}. Scale each column to a standard deviation of 1 first, "
-            "or use jaxcomp.impute, which does."
-        )
+    is_swamped = varies & (SWAMPED**2 * variances < mean(levels))
+    return is_swamped & (np.sum(is_swamped) > np.sum(varies) / 10)
 
 
 def _constant_lines(evidence: Evidence) -> Iterator[str]:
@@ -94,7 +97,7 @@ def _constant_lines(evidence: Evidence) -> Iterator[str]:
         one = np.zeros(lines.max() + 1)
         one[lines] = values
         is_constant = (np.bincount(lines, values != one[lines]) == 0) & (np.bincount(lines) >= 2 * FEWEST)
-        if (chosen := is_constant[lines]).any():
+        if not is_constant[lines].all() and (chosen := is_constant[lines]).any():
             log_probs = evidence.solution.log_prob(rows[chosen], cols[chosen], values[chosen])
             if (unlikely := np.bincount(lines[chosen], log_probs) < np.log(BY_CHANCE / len(one))).any():
                 yield (

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 from jaxcomp.diagnosis import expected_error, misfit
-from jaxcomp.diagnosis.evidence import PARTLY, Evidence
+from jaxcomp.diagnosis.evidence import EXACT_RESIDUAL, PARTLY, Evidence
 from jaxcomp.diagnosis.pattern import Lines, Pattern
 from jaxcomp.matrices.side_information import MOSTLY_NOISE
 from jaxcomp.results.solution import Solution
-from jaxcomp.results.status import EXACT_FIT, ConvergenceWarning, Status, UndeterminedWarning
+from jaxcomp.results.status import ConvergenceWarning, Status, UndeterminedWarning
 from jaxcomp.support import checks
 from jaxcomp.support.wording import listed
 
@@ -67,6 +68,11 @@ def _led_astray(solution: Solution) -> Iterator[str]:
             f"The data hold outliers, and too few of the other entries agree to confirm {name_lines(lines)}. The "
             "values there may be far off, and their intervals are wide. Observe more of them."
         )
+    elif solution.status is Status.SUSPECT:
+        yield (
+            "The fit predicts left-out entries worse than the values' mean does, so do not rely on it. Observe more "
+            "entries, or transform skewed values first."
+        )
 
 
 def _far_beyond_the_noise(evidence: Evidence) -> Iterator[str]:
@@ -76,8 +82,13 @@ def _far_beyond_the_noise(evidence: Evidence) -> Iterator[str]:
         return
     variances = expected_error.by_line(posterior)
     ratio, noise = sum(side.mean() for side in pattern.lines(variances)) ** 0.5, float(evidence.solution.noise or 0)
-    is_useless = evidence.solution._likelihood is None and ratio > 1 and ratio * noise > USELESS * evidence.spread > 0
-    if ratio > MAGNIFIED or is_useless:
+    is_useless = ratio > 1 and ratio * noise > USELESS * evidence.spread > 0
+    # Under a likelihood the values can be coarser than their noise, as clean ratings are.
+    if (
+        (ratio > MAGNIFIED or is_useless)
+        if evidence.solution._likelihood is None
+        else (ratio > MAGNIFIED and is_useless)
+    ):
         worst = pattern.lines(variances >= min(ratio**2, variances.max()))
         yield (
             f"Errors of about {ratio:.2g} times the noise are to be expected, mostly in {name_lines(worst)}, where "
@@ -174,7 +185,7 @@ def _may_be_floppy(pattern: Pattern, rank: int) -> bool:
 def _lost_to_rounding(evidence: Evidence) -> Iterator[str]:
     """A fit can be exact next to an offset, of the matrix or of each line, and miss all that varies around it."""
     residual, dtype, pattern = float(evidence.solution.residual), evidence.observed.dtype, evidence.pattern
-    if not 0 < residual < EXACT_FIT * np.finfo(dtype).eps:
+    if not 0 < residual < EXACT_RESIDUAL or not jax.device_get(evidence.solution)._is_exact:
         return
     largest, spreads = np.abs(evidence.values).max(), []
     for lines, count in zip((pattern.rows, pattern.cols), pattern.shape, strict=True):
@@ -187,7 +198,7 @@ def _lost_to_rounding(evidence: Evidence) -> Iterator[str]:
 
 def _runaway(evidence: Evidence) -> Iterator[str]:
     solution, largest = evidence.solution, np.abs(evidence.values).max()
-    if largest == 0:
+    if largest == 0 or solution._likelihood is not None:
         return
     left, right = (np.asarray(x, float) / largest**0.5 for x in (solution.matrix.left, solution.matrix.right))
     typical = np.sqrt(abs(np.vdot(left.T @ left, right.T @ right)) / (len(left) * len(right)))
@@ -209,6 +220,8 @@ def _hidden_components(evidence: Evidence) -> Iterator[str]:
         full = np.flatnonzero(counts >= 2 * rank + 2)
         if rank < 2 or not len(probed := full[:: 1 + len(full) // PROBED_LINES]):
             continue
+        # A line that dwarfs the others has a singular vector to itself, and hides nothing.
+        basis = np.linalg.qr(basis / np.maximum(np.linalg.norm(basis, axis=1, keepdims=True), np.finfo(float).eps)).Q
         chosen = np.flatnonzero(np.bincount(probed, minlength=len(counts)).astype(bool)[lines])
         parts = np.split(basis[crossing[chosen[np.argsort(lines[chosen])]]], np.cumsum(counts[probed[:-1]]))
         shares = np.linalg.eigvalsh([part.T @ part for part in parts])[:, 0] * len(basis) / counts[probed]

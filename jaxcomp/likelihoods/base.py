@@ -6,13 +6,13 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Int, PRNGKeyArray
 
 from jaxcomp.kernels.cavity import Sites
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.side import Slots
 from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
-from jaxcomp.likelihoods.noise import Levels, Noise
+from jaxcomp.likelihoods.noise import Noise
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.support.labels import Labels
 
@@ -67,7 +67,7 @@ class Propagated(Likelihood):
         return self
 
     def _after(self, earlier: Self) -> Self:
-        """For a later batch of a stream: with what it learned of the data from the first."""
+        """With what that one has learned of the data."""
         return self
 
     def _in_columns(self, cols: Int[Array, "..."]) -> Self:
@@ -84,9 +84,11 @@ class Propagated(Likelihood):
     # In a fit, where the matrix is of size 1.
 
     def _begin(self, data: Data) -> Learned:
-        one = jnp.ones_like(data.count)
-        vague = Sites(data.guess, jnp.zeros_like(data.guess))
-        learned = Learned(Noise(one, Levels.even(data) if self._has_levels else None), vague, self._parameters(one))
+        noise, vague = (
+            Noise.first(self._of_noise(data), self._has_levels),
+            Sites(data.guess, jnp.zeros_like(data.guess)),
+        )
+        learned = Learned(noise, vague, self._parameters(noise.variance))
         return learned._replace(sites=self._tilt_all(data, learned, data.guess, jnp.ones_like(data.guess)).sites)
 
     def _sites(self, data: Data, learned: Learned) -> Sites:
@@ -102,11 +104,14 @@ class Propagated(Likelihood):
         assert old is not None
         mean = old.values - error
         tilted = self._tilt_all(data, learned, mean, variance)
+        if controls.anchor is not None:
+            tilted = tilted._replace(sites=_anchored(tilted.sites, data, controls.anchor))
         precision = tilted.sites.precision
         left_out = LeaveOneOut.of(tilted.sites.values - mean, precision / (1 + precision * variance), data.count)
         new = self._learn(data, learned, left_out, tilted.statistics, controls)
-        if data.weights is not None and not self._weighs_noise:
-            left_out = LeaveOneOut.of(left_out.error, data.weigh(left_out.precision), data.count)
+        # A site without curvature lies anywhere, so the run follows the errors of predicting the guesses.
+        weighted = left_out.precision if self._weighs_noise else data.weigh(left_out.precision)
+        left_out = LeaveOneOut.of(data.layout.rows.keep(data.guess - mean), weighted, data.count)
         if not self._learns_noise:
             new = new._replace(noise=Noise(divide(*controls.pooled(left_out.count, left_out.total_precision))))
 
@@ -144,6 +149,10 @@ class Propagated(Likelihood):
 
     # After a fit.
 
+    def _calibrated(self, data: Data, left_out: Normal) -> Self:
+        """By the beliefs in each entry that the others give."""
+        return self
+
     @abc.abstractmethod
     def _log_evidence(self, values: Array, belief: Normal) -> Array: ...
 
@@ -161,3 +170,12 @@ class Propagated(Likelihood):
     def _misfit(self, values: np.ndarray, latent: np.ndarray) -> str | None:
         """What the fitted values say against this likelihood."""
         return None
+
+
+def _anchored(sites: Sites, data: Data, anchor: ArrayLike) -> Sites:
+    """Data that are all alike, or separable, are likeliest under an infinite matrix, and the learned priors would
+    follow it there. A single pseudo-entry, shared among all, keeps it finite.
+    """
+    share = data.layout.rows.keep(divide(anchor, data.count))
+    precision = sites.precision + share
+    return Sites(sites.values + divide(share, precision) * (data.guess - sites.values), precision)

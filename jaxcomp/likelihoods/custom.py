@@ -1,32 +1,35 @@
 """A user's likelihood, of which only the density is known."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcomp.likelihoods.base import Likelihood, Normal
 from jaxcomp.likelihoods.quadrature import NODES, WEIGHTS, ByQuadrature, offset_of_mode
+from jaxcomp.likelihoods.tabulation import LOST_MASS, POINTS, Table, tabulate
 from jaxcomp.linalg.trees import when
 from jaxcomp.support.labels import Labels
 
 VAGUE = 2.0  # the variance of a belief under which a value alone gives a guess
-POINTS, MARGIN = 512, 0.5  # of the table of values, and its reach beyond the data's range on either side
-SPARE_COUNTS = 10  # that it holds beyond that reach
-LOST_MASS = 0.02
+COUNTS, SPARE_COUNTS = 512, 10  # whole numbers that are listed one by one, and those beyond the data's reach
+BISECTIONS = 24
 
 
 class Custom(ByQuadrature):
-    """It predicts from a table of the density over the data's range. Where that misses some mass, it gives NaN."""
+    """It predicts from tables of the density. Where that does not sum to 1, it gives NaN."""
 
     arrays: Any  # the user's likelihood, as far as it is arrays,
     rest: Any = eqx.field(static=True)  # and the rest
     bounds: Float[Array, " 2"] | None = None
     is_discrete: Bool[Array, ""] | None = None
 
+    _is_log_concave: ClassVar[bool] = False
     _requirement: ClassVar[str] = "possible under its log_prob"
 
     @property
@@ -65,51 +68,61 @@ class Custom(ByQuadrature):
         mode = offset_of_mode(lambda latent: self.log_prob(values, latent), zero, zero + VAGUE)
         return jnp.where(self.log_prob(values, values) > self.log_prob(values, mode), values, mode)
 
-    def _table(self, belief: Normal) -> tuple[Array, Array, Array]:
-        """Evenly spaced values, their step if they stand for a continuum, and the distribution function along them."""
-        assert self.bounds is not None
-        assert self.is_discrete is not None
-        low, high = self.bounds
-        reach = MARGIN * (high - low)
-        first = jnp.where(self.is_discrete, low, jnp.where(low >= 0, jnp.maximum(low - reach, 0), low - reach))
-        step = jnp.where(self.is_discrete, 1, (high + reach - first) / POINTS)
-        values = first + step * (jnp.arange(POINTS, dtype=low.dtype) + jnp.where(self.is_discrete, 0, 0.5))
-
-        is_known = belief.deviation is None
-        nodes, weights = (
-            jnp.asarray(x, low.dtype) for x in (([0], [1]) if is_known else (NODES, WEIGHTS / WEIGHTS.sum()))
-        )
-
-        def mass(value: Array) -> Array:
-            def density(node: Array) -> Array:
-                latent = belief.mean if is_known else belief.mean + node * belief.deviation
-                return jnp.nan_to_num(jnp.exp(self.log_prob(jnp.full_like(latent, value), latent)))
-
-            def averaged(_: Array) -> Array:
-                return step * jnp.tensordot(weights, jax.vmap(density)(nodes), 1)
-
-            return when(value <= high + reach + SPARE_COUNTS, averaged, jnp.zeros_like(belief.mean))
-
-        below = jnp.cumsum(jax.lax.map(mass, values), 0)
-        # A formula can go on past the values that are possible, as that for 0 and 1 does. Their mass is all there is.
-        total = jnp.where(self.is_discrete, jnp.minimum(below[-1], 1), below[-1])
-        is_whole = jnp.where(self.is_discrete, jnp.abs(below - 1).min(0), jnp.abs(total - 1)) < LOST_MASS
-        return values, step * ~self.is_discrete, jnp.where(is_whole[None], jnp.minimum(below / total[None], 1), jnp.nan)
-
     def _expected(self, belief: Normal) -> Array:
-        values, _, below = self._table(belief)
-        return values[0] + (values[1] - values[0]) * jnp.sum(1 - below, 0)
+        return self._summarised(belief, lambda counts: jnp.sum(1 - counts), lambda tables, shares: shares @ tables.mean)
 
     def _quantile(self, score: Array, belief: Normal) -> Array:
-        (values, step, below), share = self._table(belief), jnp.broadcast_to(ndtr(score), belief.mean.shape)[None]
-        place = jnp.minimum(jnp.sum(below < share, 0), POINTS - 1)
-        before = jnp.max(jnp.where(below < share, below, 0), 0)
-        within = (share[0] - before) / (jnp.take_along_axis(below, place[None], 0)[0] - before)
-        return values[place] + step * (within - 0.5)
+        def of_counts(below: Array, share: Array) -> Array:
+            return jnp.sum(below < share, dtype=below.dtype) + 0 * below[0]
+
+        def of_tables(tables: Table, shares: Array, share: Array) -> Array:
+            """By bisection on the grid of the middle one."""
+            middle: Table = jax.tree.map(lambda part: part[len(part) // 2], tables)
+
+            def halve(_: int, ends: Array) -> Array:
+                below = shares @ jax.vmap(Table.distribution, (0, None))(tables, middle.value_at(ends.mean()))
+                return jnp.where((below < share) == np.array([True, False]), ends.mean(), ends)
+
+            found = middle.value_at(jax.lax.fori_loop(0, BISECTIONS, halve, middle.places[::POINTS]).mean())
+            return found + 0 * tables.mean.sum()
+
+        return self._summarised(belief, of_counts, of_tables, ndtr(score))
 
     def _draw(self, key: PRNGKeyArray, latent: Array) -> Array:
         known = Normal(latent, None)  # type: ignore[arg-type]
         return self._quantile(jax.random.normal(key, latent.shape, latent.dtype), known)
+
+    def _summarised(self, belief: Normal, of_counts: Callable, of_tables: Callable, *more: Array) -> Array:
+        """Of each cell's distribution: from that of the whole numbers near the data if they hold all its mass, and
+        otherwise from a table for each of some values of the entry. `of_counts` counts from the lowest.
+        """
+        bounds, is_whole = self.bounds, self.is_discrete
+        assert bounds is not None
+        assert is_whole is not None
+        rule = ([0], [1]) if belief.deviation is None else (NODES, WEIGHTS / WEIGHTS.sum())
+        nodes, shares = (jnp.asarray(x, bounds.dtype) for x in rule)
+
+        def log_density(latent: Array) -> Callable[[Array], Array]:
+            return lambda values: self.log_prob(values, jnp.full_like(values, latent))
+
+        def of_cell(mean: Array, deviation: Array, *more: Array) -> Array:
+            latents, counts = mean + deviation * nodes, bounds[0] + jnp.arange(COUNTS, dtype=bounds.dtype)
+
+            def by_counts(_: Array) -> Array:
+                masses = shares @ jnp.nan_to_num(jnp.exp(jax.vmap(lambda x: log_density(x)(counts))(latents)))
+                below = jnp.cumsum(jnp.where(counts <= 1.5 * bounds[1] - bounds[0] / 2 + SPARE_COUNTS, masses, 0))
+                # A formula can go on past the values that are possible, as that for 0 and 1 does.
+                found = bounds[0] + of_counts(jnp.minimum(below / jnp.minimum(below[-1], 1), 1), *more)
+                return jnp.where(jnp.abs(below - 1).min() < LOST_MASS, found, jnp.nan)
+
+            def by_tables(_: Array) -> Array:
+                tables = jax.vmap(lambda x: tabulate(log_density(x), x, bounds, is_whole))(latents)
+                return of_tables(tables, shares, *more)
+
+            found = when(is_whole, by_counts, jnp.nan * mean)
+            return when(jnp.isnan(found), by_tables, found)
+
+        return jnp.vectorize(of_cell)(belief.mean, 0 if belief.deviation is None else belief.deviation, *more)
 
 
 @jax.jit

@@ -10,8 +10,10 @@ from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.side import Slots
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, sqrt
+from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.entries import Entries
 
+BEYOND_CHANCE = 3  # standard errors
 GEOMETRIC_MEAN = 0.53  # of the size of a standard normal variable
 
 
@@ -22,6 +24,7 @@ class Data(NamedTuple):
     weights: Slots | None = None
     values: Any = None  # under a likelihood: in the caller's units,
     scale: Any = None  # in which this is the matrix's
+    capped: Slots | None = None  # the weights for a mean, which no few entries rule
 
     @classmethod
     def of(cls, observed: Entries) -> "Data":
@@ -30,16 +33,17 @@ class Data(NamedTuple):
             return cls(observed.layout, observed.slots, count)
         scale, keep = observed.scale, observed.layout.rows.keep  # type: ignore[attr-defined]
         weights = None if measured.weights is None else keep(measured.weights)
-        return cls(observed.layout, keep(measured.guess / scale), count, weights, measured.values, scale)
+        capped = weights if observed.root is None else keep(observed.root**2)
+        return cls(observed.layout, keep(measured.guess / scale), count, weights, measured.values, scale, capped)
 
     def weigh(self, per_entry: Array) -> Array:
         return per_entry if self.weights is None else per_entry * self.weights
 
     def mean(self, *factors: Slots) -> Float[Array, ""]:
         """The weighted mean of a product over the entries."""
-        if self.weights is None:
-            return divide(thin.dot(*factors), self.count)
-        return divide(thin.dot(self.weights, *factors), thin.dot(self.weights))
+        if self.capped is None:
+            return thin.dot(*factors) / jnp.maximum(self.count, 1)
+        return divide(thin.dot(self.capped, *factors), thin.dot(self.capped))
 
     @property
     def variance(self) -> Float[Array, ""]:
@@ -52,10 +56,13 @@ class Data(NamedTuple):
         return jnp.exp(divide(*map(thin.dot, self._logarithms))) / GEOMETRIC_MEAN
 
     @property
-    def relative_sizes(self) -> Float[Array, " rows+cols"]:
-        """The typical size in each line, over that of all. An outlier hardly moves it."""
-        logarithms, counts = (line_sums(self.layout, terms) for terms in self._logarithms)
-        return jnp.exp(divide(logarithms - counts * divide(thin.dot(logarithms), thin.dot(counts)), counts))
+    def log_sizes(self) -> tuple[Float[Array, " rows+cols"], Float[Array, " rows+cols"]]:
+        """Of the typical value in each line over that of all, and what chance could add. Outliers hardly move them."""
+        logarithms, is_counted = self._logarithms
+        count = jnp.maximum(thin.dot(is_counted), 1)
+        deviations = logarithms - is_counted * (thin.dot(logarithms) / count)
+        counts, variance = jnp.maximum(line_sums(self.layout, is_counted), 1), thin.dot(deviations, deviations) / count
+        return line_sums(self.layout, deviations) / counts, BEYOND_CHANCE * jnp.sqrt(frozen(variance) / counts)
 
     @property
     def _logarithms(self) -> tuple[Slots, Slots]:
@@ -70,6 +77,7 @@ class Controls(NamedTuple):
     damping: ArrayLike  # the share of each old message that is kept
     noise_floor: ArrayLike  # the least noise variance, as a share of a typical prediction's variance
     least_noise: ArrayLike = 0.0  # and as it is
+    anchor: ArrayLike | None = None  # the precision with which all the guesses together also measure the matrix
     learns_levels: ArrayLike = False  # of noise, for each row and column
     over_relaxes: ArrayLike | None = None  # the update of the priors. None leaves the code out.
     regresses: tuple[Array, Array] | None = None  # the rows, and the columns, on their features. By default both do.
@@ -80,7 +88,7 @@ class Controls(NamedTuple):
 
 
 class LeaveOneOut(NamedTuple):
-    """The error of predicting each site's value from all the other entries."""
+    """The error of predicting each site's value, or its guess, from all the other entries."""
 
     error: Slots
     precision: Slots  # that the model gives it, and zero for an outlier

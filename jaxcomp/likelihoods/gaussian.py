@@ -10,7 +10,7 @@ from jaxcomp.kernels.cavity import Sites
 from jaxcomp.kernels.side import Slots
 from jaxcomp.likelihoods.base import Learned, Normal, Propagated
 from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
-from jaxcomp.likelihoods.noise import Levels, Noise
+from jaxcomp.likelihoods.noise import Noise
 from jaxcomp.linalg import thin
 
 
@@ -25,7 +25,7 @@ class Gaussian(Propagated):
         return norm.logpdf(values - latent)
 
     def _begin(self, data: Data) -> Learned:
-        return Learned(Noise(jnp.ones_like(data.count), Levels.even(data) if self._has_levels else None))
+        return Learned(Noise.first(data, self._has_levels))
 
     def _sites(self, data: Data, learned: Learned) -> Sites:
         return Sites(data.guess, learned.noise.precision(data))

@@ -14,7 +14,7 @@ from jaxcomp.kernels.sharded import on_host
 from jaxcomp.likelihoods.base import Likelihood, Propagated
 from jaxcomp.likelihoods.custom import Custom
 from jaxcomp.likelihoods.gaussian import Gaussian
-from jaxcomp.linalg.scalars import divide
+from jaxcomp.likelihoods.weighting import relative
 from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.observations import Measurements, Observations
 from jaxcomp.support.devices import per_device
@@ -72,7 +72,6 @@ def _measured(
         )
         guess = layout.rows.keep(by_slot._guess(values))
     if weights is not None and (likelihood is None or likelihood._weighs_noise):
-        unit = divide(weights.sum(), mask.sum().astype(weights.dtype))
-        weights = divide(weights, unit)
+        weights, _, unit = relative(weights)
     measurements, valid = Measurements(likelihood, values, guess, weights, unit), observed.valid & ~is_wrong.any()
     return dataclasses.replace(observed, layout=layout, slots=guess, measurements=measurements, valid=valid), is_wrong

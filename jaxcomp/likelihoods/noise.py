@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.side import Slots
-from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
+from jaxcomp.likelihoods.data import BEYOND_CHANCE, Controls, Data, LeaveOneOut
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.linalg.trees import when
@@ -21,8 +21,8 @@ from jaxcomp.linalg.trees import when
 # With fewer, a line whose errors happen to be small gets too much weight: held-out errors are lowest about here.
 LEAST_PSEUDO_ENTRIES = 20
 LEAST_LEVEL = 0.02  # A long line without noise, such as a constant one, must not rule every weighted sum.
-BEYOND_CHANCE = 3  # standard errors
-IGNORED = 25  # times the values' mean square. A weight that gives an entry so much noise is meant to leave it out.
+FIRST_MOST = 3  # of the weights, whose mean is 1
+IGNORED = 25  # times a typical variance. A weight that gives an entry so much noise is meant to leave it out.
 
 
 class Levels(NamedTuple):
@@ -43,47 +43,82 @@ class Levels(NamedTuple):
         return layout.rows.sample(self.rows[:, None] ** power, self.cols[:, None] ** power)
 
 
+class Weighing(NamedTuple):
+    """What the noise has learned of weights, which may be so far apart that no mean of them is typical."""
+
+    typical: Float[Array, ""]  # that of an entry with the common variance
+    most: Float[Array, ""]  # Larger ones count as this, which puts the same floor under every entry's noise.
+
+    def capped(self, data: Data) -> Slots:
+        assert data.weights is not None
+        return jnp.minimum(data.weights, self.most)
+
+
 class Noise(NamedTuple):
     variance: Float[Array, ""]
     levels: Levels | None = None
+    weighing: Weighing | None = None  # Without it, weights count as they are.
+
+    @classmethod
+    def first(cls, data: Data, has_levels: bool) -> "Noise":
+        one = jnp.ones_like(data.count)
+        weighing = None if data.weights is None else Weighing(one, FIRST_MOST * one)
+        return cls(one, Levels.even(data) if has_levels else None, weighing)
+
+    @property
+    def at_unit_weight(self) -> Float[Array, ""]:
+        return self.variance if self.weighing is None else self.variance * self.weighing.typical
 
     def precision(self, data: Data) -> Array:
         """One number, or one in each slot."""
-        return data.weigh((1 if self.levels is None else self.levels.in_slots(data.layout, -1)) / self.variance)
-
-    def evened_if(self, condition: Bool[Array, ""]) -> "Noise":
-        if self.levels is None:
-            return self
-        rows, cols = (jnp.where(condition, 1, level) for level in self.levels[:2])
-        return self._replace(levels=self.levels._replace(rows=rows, cols=cols))
+        if self.weighing is not None:
+            data = data._replace(weights=self.weighing.capped(data))
+        return data.weigh((1 if self.levels is None else self.levels.in_slots(data.layout, -1)) / self.at_unit_weight)
 
     def factors(self, data: Data) -> tuple[Array, Array, Array]:
         """What the weights, the rows' levels and the columns' levels each multiply the variance by, on average."""
         one = jnp.ones_like(self.variance)
         of_weights = of_rows = of_cols = one
         if data.weights is not None:
-            is_meant = data.weights * IGNORED > self.variance
+            is_meant = data.weights * IGNORED > self.at_unit_weight
             inverses = jnp.where(is_meant, 1 / jnp.where(is_meant, data.weights, 1), 0)
-            of_weights = jnp.maximum(divide(thin.dot(inverses), thin.dot(is_meant.astype(one.dtype))), epsilon(one))
+            of_weights = divide(thin.dot(inverses), thin.dot(is_meant.astype(one.dtype)))
+            of_weights = jnp.where(of_weights > 0, of_weights, 1)
         if self.levels is not None:
             sides = zip(self.levels[:2], data.layout.sides, strict=True)
+            count = jnp.maximum(data.count, 1)
             of_rows, of_cols = (
-                1 + divide(thin.dot(level - 1, side.degrees.astype(one.dtype)), data.count) for level, side in sides
+                1 + thin.dot(level - 1, side.degrees.astype(one.dtype)) / count for level, side in sides
             )
         return of_weights, of_rows, of_cols
 
     def mean(self, data: Data) -> Float[Array, ""]:
         """The variance, averaged over the entries."""
         of_weights, of_rows, of_cols = self.factors(data)
-        return self.variance * of_weights * of_rows * of_cols
+        return self.at_unit_weight * of_weights * of_rows * of_cols
 
     def learn(self, data: Data, freedom: Slots, squares: Slots, left_out: LeaveOneOut, controls: Controls) -> "Noise":
         """`squares` are the squared residuals over their noise variance, and should be as large as their `freedom`."""
+        (variance, old, weighing), tiny = self, epsilon(squares) ** 2
+        if weighing is not None:
+            weights = weighing.capped(data)
+            unsure = left_out.typical_variance * (
+                1 - divide(thin.dot(left_out.precision, freedom), left_out.total_precision)
+            )
+            # Pinned entries have no freedom, and those that are meant to be ignored get no say.
+            say = weights * (divide(thin.dot(left_out.error, left_out.error), data.count) + tiny)
+            say /= say + self.at_unit_weight
+            freedom, squares = say * freedom, say * squares
+            typical = divide(thin.dot(weights, freedom), thin.dot(freedom))
+            typical = jnp.where(typical > 0, typical, weighing.typical)
+            variance = self.at_unit_weight / typical
         floor = jnp.maximum(controls.noise_floor * left_out.typical_variance, controls.least_noise)
-        learned = self.variance * divide(*controls.pooled(thin.dot(squares), thin.dot(freedom)))
-        variance, old = jnp.maximum(learned, jnp.maximum(floor, epsilon(floor) ** 2)), self.levels
+        variance *= divide(*controls.pooled(thin.dot(squares), thin.dot(freedom)))
+        variance = jnp.maximum(variance, jnp.maximum(floor, tiny))
+        if weighing is not None:
+            weighing = Weighing(typical, typical * variance / jnp.maximum(controls.noise_floor * unsure, tiny))
         if old is None:
-            return Noise(variance)
+            return Noise(variance, None, weighing)
 
         def learn_levels(_: Levels) -> Levels:
             rows, cols = data.layout.sides
@@ -91,7 +126,7 @@ class Noise(NamedTuple):
             left = cols.times(cols.transpose(squares), (old.rows / of_rows)[:, None])[:, 0]
             return Levels(of_rows, _shrunk(old.cols, cols.sums(cols.transpose(freedom)), left)[0], pliancy)
 
-        return Noise(variance, when(jnp.asarray(controls.learns_levels), learn_levels, old, is_cheap=True))
+        return Noise(variance, when(jnp.asarray(controls.learns_levels), learn_levels, old, is_cheap=True), weighing)
 
 
 def _shrunk(old: Array, freedom: Array, squares: Array) -> tuple[Array, Array]:

@@ -116,9 +116,12 @@ def _from_jax_sparse(matrix: Any) -> Observations:
     return Observations.from_entries(rows, cols, matrix.data, (matrix.shape[0], matrix.shape[1]), mask=is_stored)
 
 
-def as_weights(weights: Any, observed: Observations) -> tuple[Observations, Array]:
-    """The weights in the slots of the observations, which are no longer valid if traced weights are bad."""
-    placed = observed.with_values(weights, name="weights")
+def as_weights(weights: Any, observed: Observations, *, in_any_unit: bool = False) -> tuple[Observations, Array]:
+    """The weights in the slots of the observations, which are no longer valid if traced weights are bad.
+
+    Weights `in_any_unit` are rescaled if their dtype holds them and JAX's does not.
+    """
+    placed = observed._with_values(weights, "weights", in_any_unit)
     valid = placed.valid & jnp.all(placed.slots >= 0) & jnp.any(placed.slots > 0)
     if not is_traced(valid) and not valid:
         rows, cols, given = placed.to_entries()

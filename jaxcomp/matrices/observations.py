@@ -143,6 +143,9 @@ class Observations(Entries, Extensible):
         `values` is a list in the order given to `from_entries`, or row by row after `from_dense`. It
         may also be a full matrix, which is read at the observed positions. Errors call it `name`.
         """
+        return self._with_values(values, name)
+
+    def _with_values(self, values: Any, name: str, in_any_unit: bool = False) -> "Observations":
         array = checks.real_array(name, *devices.whole(values))
         if np.ma.is_masked(values):
             array = np.where(_kept(values, None, array.shape), array, np.nan)
@@ -155,7 +158,7 @@ class Observations(Entries, Extensible):
                 f"{name} has shape {array.shape}, but this pattern takes a list of {length or 'its'} values "
                 f"or a matrix of shape {self.shape}."
             )
-        return _fill(self.layout, self.listing, array, name)
+        return _fill(self.layout, self.listing, array, name, in_any_unit)
 
     def to_entries(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """`(rows, cols, values)` in NumPy, in the order given. Not for use under `jit`."""
@@ -243,7 +246,9 @@ def _refuse_repeats(rows: np.ndarray, cols: np.ndarray, repeated: np.ndarray, le
         )
 
 
-def _fill(layout: Any, listing: Listing, values: AnyArray, name: str = "values") -> Observations:
+def _fill(
+    layout: Any, listing: Listing, values: AnyArray, name: str = "values", in_any_unit: bool = False
+) -> Observations:
     """Puts a list of values, or a full matrix, in the slots."""
     xp = namespace(layout, listing, values)
     mask, source = convert(xp, layout.rows.mask), convert(xp, listing.source)
@@ -256,7 +261,9 @@ def _fill(layout: Any, listing: Listing, values: AnyArray, name: str = "values")
     if xp is np and not (is_list and values.dtype == dtype and np.isfinite(values).all()):
         used = np.zeros(values.shape, bool)
         used[index[mask] if is_list else tuple(i[mask] for i in index)] = True
-        checks.finite_values(name, values, used if leader is None else leader >= 0)
+        used = used if leader is None else leader >= 0
+        values = checks.within_range(np.where(used, values, 0)) if in_any_unit else values
+        checks.finite_values(name, values, used)
 
     if leader is not None:
         values = _average(xp.asarray(values), leader)

@@ -185,10 +185,12 @@ def _advance(cost: Cost, method: str, tolerance: Array, run: Run, until: ArrayLi
     """Steps until the run stops or is due for a review, or has `until` steps."""
 
     def step(run: Run) -> Run:
-        shortest = _beside_matrix(tolerance, run.state.point)
+        old, short = run.state.point, _beside_matrix(tolerance, run.state.point)
+        # A component that has yet to enter may be the weakest by far, and shows only once the others' error is gone.
+        shortest = jnp.where(old.rank < len(old.svd.s), epsilon(short), short)
         state = METHODS[method](cost, run.state, shortest)
         point = state.point
-        is_short = ~(state.change > jnp.stack([shortest, jnp.maximum(shortest, epsilon(shortest) ** DIGITS)]))
+        is_short = ~(state.change > jnp.stack([shortest, jnp.maximum(short, epsilon(short) ** DIGITS)]))
         history, calm = run.history.at[run.steps].set(point.steepness), (run.calm + 1) * is_short
         run = run._replace(state=state, steps=run.steps + 1, history=history, calm=calm)
         is_due = run.has_settled | (point.steepness < run.review_below) | (run.steps % REVIEW_STEPS == 0)

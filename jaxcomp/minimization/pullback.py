@@ -33,8 +33,8 @@ class Point(NamedTuple):
         svd = keep_leading(svd, is_kept.sum())
         value, by_factor = jax.value_and_grad(cost)(LowRank(svd.left, svd.right))
         # The factors' gradients are Z V and Zᵀ U Σ.
-        products = jnp.where(is_kept[None], by_factor.left, 0), scalars.divide(by_factor.right, svd.s[None])
-        rough = from_products(svd, *products)
+        left, right = (jnp.where(is_kept[None], part, 0) for part in (by_factor.left, by_factor.right))
+        rough = from_products(svd, left, scalars.divide(right, svd.s[None]))
         # The two products round apart. At a minimum that leaves a part along V, in which the Hessian sees no curvature.
         gradient = Tangent(rough.core, rough.left, rough.right - thin.times(svd.v, thin.inner(svd.v, rough.right)))
         return cls(svd, value, gradient, scalars.norm(jnp.concatenate(jax.tree.leaves(gradient))))

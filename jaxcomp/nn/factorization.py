@@ -95,7 +95,7 @@ class Factorization(Extensible):
         size = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(columns))
         what = f"Two states of a Factorization of {self.cols:,} columns and rank {self.rank}, the old and the new,"
         advice = "They grow with the square of the rank, so lower that, or leave out the columns that have few entries."
-        checks.fits_in_memory(what, 2 * size, advice, limits.of_device())
+        limits.check(what, 2 * size, advice)
         state = _blank(*arguments)
         if solution is not None:
             self._check_fit(solution)

@@ -18,7 +18,7 @@ from jaxcomp.solvers.message_passing import MessagePassing, posterior
 from jaxcomp.solvers.message_passing.convergence import DAMPING, NOISE_FLOOR
 from jaxcomp.solvers.message_passing.iteration import Beliefs, Model, learn_priors, propagate
 from jaxcomp.solvers.message_passing.schedule import ROUGH_CHANGE
-from jaxcomp.solvers.message_passing.starts import random
+from jaxcomp.solvers.message_passing.starts import offsets, random
 
 # Of the start's part in the span of the features, over its random part. If they tell of the factors, that saves the
 # iterations in which the components would emerge, and if they do not, it is as good as any other start.
@@ -46,7 +46,9 @@ class Iterations(Solver):
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
         model, draws = Model.of(observed), random.draw(key, observed.shape, rank, observed.dtype)
         draws = LowRank(*(_leaning(*pair, key) for pair in zip((draws.left, draws.right), model.features, strict=True)))
-        beliefs = random.begin(model, draws, start, model.likelihood._begin(model.data)).beliefs
+        beliefs = random.begin(
+            model, draws, start, model.likelihood._begin(model.data), 1.0, offsets.find(model)
+        ).beliefs
         return State(beliefs, jnp.int32(0), frozen(model.data.guess), jnp.ones_like(model.data.count))
 
     def step(self, observed: Observations, state: State) -> State:

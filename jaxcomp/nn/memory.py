@@ -95,7 +95,10 @@ class State(_State):
             columns, learned, *rest = fields
             pull = columns.pull - (columns.gram * columns.mean[:, None]).sum(2)
             columns = columns._replace(pull=pull, units=Units.even(columns.entries))
-            fields = columns, learned._replace(weight_unit=jnp.ones_like(learned.scale)), *rest, jnp.int32(MOST_CREDIT)
+            one = jnp.ones_like(learned.scale)
+            if learned.parameters is None:  # as Poisson's were
+                learned = learned._replace(parameters=learned.likelihood._parameters(one))
+            fields = columns, learned._replace(weight_unit=one), *rest, jnp.int32(MOST_CREDIT)
         return super().__new__(cls, *fields, **named)
 
 

@@ -36,7 +36,7 @@ def extend(old: Posterior, new: Observations, is_exact: Bool[Array, ""], feature
 
     data = Data.of(dataclasses.replace(new, slots=new.slots / old.scale, scale=old.scale))
     if data.weights is not None and (unit := new.measurements and new.measurements.weight_unit) is not None:
-        data = data._replace(weights=data.weights * unit / (1 if old.typical_weight is None else old.typical_weight))
+        data = data._replace(weights=data.weights * (unit / (1 if old.typical_weight is None else old.typical_weight)))
     if old.likelihood is None:
         u, noise = _under_gaussian_noise(old, data, unseen, prior, widths, is_exact)
     else:
@@ -53,10 +53,12 @@ def _under_gaussian_noise(
     new, side = Entries(data.layout, data.guess), data.layout.rows
     level: Any = 1
     if old.line_noise is not None:
-        level = 1 + side.sample(jnp.ones((side.lines, 1), new.dtype), old.line_noise.cols[:, None] - 1)
+        level = ~side.mask + side.sample(jnp.ones((side.lines, 1), new.dtype), old.line_noise.cols[:, None])
     if data.weights is not None:
         level = level / jnp.where(side.mask, data.weights, 1)
-    spare = jnp.maximum(side.degrees - jnp.sum(jnp.any(old.v.mean != 0, 0)), 0)
+    spare = side.degrees - jnp.sum(jnp.any(old.v.mean != 0, 0))
+    # Any less, and rounding would hide the directions that a row with few entries leaves open.
+    rounding = (is_exact & (spare < 0)) * jnp.asarray(epsilon(new.slots) ** 0.75, new.dtype)
 
     def reweigh(_: int, found: tuple[Factor, Array]) -> tuple[Factor, Array]:
         u, noise = found
@@ -64,7 +66,8 @@ def _under_gaussian_noise(
         precision = side.keep(1 / (own + _from_columns(old, data, u)))
         u = _regress(new, old.v.mean, prior, precision, widths)
         squares = new.residual(LowRank(u.mean, old.v.mean)).slots ** 2
-        least = is_exact * divide(side.sums(data.weigh(squares)), spare.astype(squares.dtype))
+        unexplained = divide(side.sums(side.keep(squares / level)), jnp.maximum(spare, 0).astype(squares.dtype))
+        least = is_exact * unexplained + rounding
         if old.line_noise is None:
             return u, jnp.maximum(old.noise_variance, least)
         pliancy, freedom = (
@@ -74,7 +77,7 @@ def _under_gaussian_noise(
         learned = old.noise_variance + pliancy * noise * side.sums(own * precision**2 * squares)
         return u, jnp.maximum(learned / (1 + pliancy * freedom), least)
 
-    return jax.lax.fori_loop(0, REWEIGHTINGS, reweigh, (unseen, jnp.full(side.lines, old.noise_variance)))
+    return jax.lax.fori_loop(0, REWEIGHTINGS, reweigh, (unseen, jnp.maximum(old.noise_variance, rounding)))
 
 
 def _under_likelihood(old: Posterior, data: Data, unseen: Factor, prior: Prior, widths: Array) -> tuple[Factor, Array]:
@@ -128,7 +131,10 @@ def _regress(
     surprise, grams = observed.slots - side.sample(expected, crossing), side.grams(precision, whitened)
     ridges = jnp.eye(whitened.shape[1], dtype=grams.dtype)[None] / jnp.broadcast_to(widths, grams.shape[:2])[:, None]
     inverse_root = blocks.inverse_root(grams + ridges)
-    # Applied factor by factor: the full inverse would lose the directions that the entries pin down.
-    shift = blocks.apply(inverse_root.mT, blocks.apply(inverse_root, side.times(precision * surprise, whitened)))
+    shift = jnp.zeros_like(expected)
+    for _ in range(2):  # The second pass regains the digits that a row's large offset costs.
+        pull = side.times(precision * (surprise - side.sample(shift, whitened)), whitened) - shift / widths
+        # Applied factor by factor: the full inverse would lose the directions that the entries pin down.
+        shift += blocks.apply(inverse_root.mT, blocks.apply(inverse_root, pull))
     root = inverse_root @ prior.root.T
     return Factor(expected + shift @ prior.root.T, root.mT @ root)

@@ -12,13 +12,14 @@ from jaxcomp.kernels.cavity import Prior
 from jaxcomp.kernels.packing import positions
 from jaxcomp.likelihoods.base import Propagated
 from jaxcomp.likelihoods.contaminated import Mixture
-from jaxcomp.linalg import blocks
+from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.svd import divide_by_gram
 from jaxcomp.linalg.trees import select
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.side_information import Units
+from jaxcomp.results.calibration import GAUSSIAN, Calibration
 from jaxcomp.support.pickling import Extensible
 from jaxcomp.support.precision import full_precision
 
@@ -93,6 +94,7 @@ class Posterior(Extensible):
         explained: The share of the rows' variation, and of the columns', that features explain, if any were given.
         likelihood: With what it has learned, unless it is Gaussian. Where it learns no noise, `row_noise` is 0.
         typical_weight: That of a measurement whose noise is `noise_variance`, if weights were given.
+        calibration: Of the quantiles, where there is no likelihood and the leave-one-out errors are known.
     """
 
     u: Factor
@@ -109,6 +111,7 @@ class Posterior(Extensible):
     explained: Float[Array, " 2"] | None = None
     likelihood: Propagated | None = None
     typical_weight: Float[Array, ""] | None = None
+    calibration: Calibration | None = None
 
     @full_precision
     def deviation(self, rows: Int[Array, " count"], cols: Int[Array, " count"]) -> Float[Array, " count"]:
@@ -158,9 +161,15 @@ class Posterior(Extensible):
 @full_precision
 def of_fit(matrix: LowRank, noise: Float[Array, ""], is_sound: Lines) -> Posterior:
     """The posterior around a least-squares fit of unit size: sure of sound lines, and ignorant of the others."""
-    (u, prior), (v, _) = (_sure_or_ignorant(*side) for side in zip((matrix.left, matrix.right), is_sound, strict=True))
-    # Any less, and rounding would hide the directions that a new row with few entries leaves open.
-    noise_variance = jnp.maximum(noise**2, epsilon(noise) ** 0.75)
+    (u, prior), (v, of_cols) = (
+        _sure_or_ignorant(*side) for side in zip((matrix.left, matrix.right), is_sound, strict=True)
+    )
+    # Off its entries a fit errs by many times its residual. But that must not hide what varies beside large offsets.
+    left, right = (
+        thin.inner(*[side.mean - own.mean[None]] * 2) / len(side.mean) for side, own in ((u, prior), (v, of_cols))
+    )
+    rounding = jnp.maximum(epsilon(noise) ** 0.75 * thin.dot(left, right), (10 * epsilon(noise)) ** 2)
+    noise_variance = jnp.maximum(noise**2, rounding)
     return Posterior(u, v, prior, noise_variance, jnp.ones_like(noise))
 
 
@@ -180,6 +189,7 @@ def in_place_of(believed: Posterior, fitted: Posterior) -> Posterior:
         row_noise=jnp.full(len(fitted.u.mean), fitted.noise_variance),
         line_noise=LineNoise(jnp.ones_like(fitted.v.mean[:, 0]), jnp.zeros_like(fitted.scale)),
         forecast=forecast,
+        calibration=None if believed.calibration is None else jnp.asarray(GAUSSIAN, fitted.scale.dtype),
     )
 
 

@@ -11,8 +11,9 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from jaxcomp.likelihoods.base import Normal, Propagated
 from jaxcomp.likelihoods.gaussian import Gaussian
 from jaxcomp.linalg import blocks
-from jaxcomp.linalg.scalars import epsilon, sqrt
+from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.results.calibration import corrected
 from jaxcomp.results.posterior import Factor, Posterior
 from jaxcomp.support.precision import full_precision
 
@@ -31,7 +32,8 @@ def interval(matrix: LowRank, posterior: Posterior, rows: Cells, cols: Cells, le
     def ends(likelihood: Propagated, belief: Normal, score: Array) -> tuple[Array, Array]:
         return likelihood._quantile(-score, belief), likelihood._quantile(score, belief)
 
-    return _by_cell(ends, matrix, posterior, rows, cols, 2**0.5 * jax.lax.erf_inv(level))
+    score = corrected(2**0.5 * jax.lax.erf_inv(level), posterior.calibration)
+    return _by_cell(ends, matrix, posterior, rows, cols, score)
 
 
 @eqx.filter_jit
@@ -66,6 +68,7 @@ def sample(key: PRNGKeyArray, matrix: LowRank, posterior: Posterior, rows: Cells
     likelihood, centre = (posterior.likelihood or Gaussian())._in_columns(cols), matrix.at(rows, cols)
     u, v = _drawing(posterior.u, rows), _drawing(posterior.v, cols)
     noise, slack = sqrt(posterior.noise(rows, cols)), sqrt(posterior.slack_variance(rows, cols) / 2)
+    deviation = posterior.deviation(rows, cols)
 
     def once(key: PRNGKeyArray) -> Array:
         of_rows, of_cols, of_cells, of_values = jax.random.split(key, 4)
@@ -73,7 +76,10 @@ def sample(key: PRNGKeyArray, matrix: LowRank, posterior: Posterior, rows: Cells
         normal = jax.random.normal(of_cells, (2, len(rows) + 1), centre.dtype)
         # Entries that the pattern leaves open err together in ways that are not known, so they share half of it.
         error = jnp.sum(u_error * (v_mean + v_error) + u_mean * v_error, 1) + slack * (normal[0, 0] + normal[0, 1:])
-        return likelihood._draw(of_values, centre + posterior.scale * (error + noise * normal[1, 1:]))
+        error = posterior.scale * (error + noise * normal[1, 1:])
+        if posterior.calibration is not None:  # a Gaussian copula
+            error = deviation * corrected(divide(error, deviation), posterior.calibration)
+        return likelihood._draw(of_values, centre + error)
 
     batch = min(max(BATCH // max(len(rows), 1), 1), count)
     return jax.lax.map(once, jax.random.split(key, count), batch_size=batch).reshape(count, *shape)

@@ -19,7 +19,7 @@ from jaxcomp.matrices.side_information import for_new_rows
 from jaxcomp.results import extension, prediction
 from jaxcomp.results.posterior import Posterior, of_fit
 from jaxcomp.results.ranking import largest
-from jaxcomp.results.status import EXACT_FIT, Status
+from jaxcomp.results.status import EXACT_FIT, Status, rounding
 from jaxcomp.support import checks, labels
 from jaxcomp.support.devices import per_device
 from jaxcomp.support.keys import checked_key
@@ -189,11 +189,12 @@ class Solution(Extensible):
         return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if is_traced(index) else leaf)[chosen], flat)
 
     @property
-    def _unexplained(self) -> Float[Array, ""]:
-        """The residual, less that of outliers."""
+    def _is_exact(self) -> Bool[Array, ""]:
+        """Whether the residual, less that of outliers, is rounding error."""
         if self.noise is None or self._posterior is None:
-            return self.residual
-        return namespace(self).minimum(self.residual, self.noise / self._posterior.scale)
+            return self.residual < EXACT_FIT * epsilon(self.residual)
+        unexplained = namespace(self).minimum(self.residual, self.noise / self._posterior.scale)
+        return unexplained < rounding(unexplained.dtype, self.matrix.left.shape[1])
 
     @property
     def _posterior_or_sure(self) -> Posterior:
@@ -257,10 +258,8 @@ def _extended(solution: Solution, new: Observations, features: Array | None) -> 
     if features is not None:
         new = dataclasses.replace(new, valid=new.valid & ~jnp.isinf(features).any())
         features = jnp.where(jnp.isinf(features), jnp.nan, features)
-    is_exact = solution._unexplained < EXACT_FIT * epsilon(solution.residual)
-    posterior = extension.extend(
-        solution._posterior_or_sure, new, is_exact | (solution._status == int(Status.CONVERGED)), features
-    )
+    is_exact = solution._is_exact | (solution._status == int(Status.CONVERGED))
+    posterior = extension.extend(solution._posterior_or_sure, new, is_exact, features)
     root = jnp.sqrt(posterior.scale) * new.valid
     matrix = LowRank(posterior.u.mean * root, posterior.v.mean * root)
     residual = divide((new.residual(matrix) / posterior.scale).norm(), (new / posterior.scale).norm())

@@ -1,8 +1,22 @@
 """How a run ended."""
 
 import enum
+from typing import Any
+
+import numpy as np
 
 EXACT_FIT = 1000  # epsilons. Rounding can hold the relative residual of an exact fit this high.
+ROUNDED = 3 * float(
+    np.finfo(np.float32).eps
+)  # In float32, each component adds at most this squared to the squared residual.
+
+
+def rounding(dtype: Any, rank: Any, epsilons: float = EXACT_FIT) -> Any:
+    """The relative residual that passes for rounding error at a rank, which may be traced.
+
+    Float32 has no digits to spare: a thousand of its epsilons would hide all the variation beside an offset of 10,000.
+    """
+    return ROUNDED * rank**0.5 if dtype == np.float32 else epsilons * float(np.finfo(dtype).eps)
 
 
 class Status(enum.IntEnum):
@@ -45,8 +59,9 @@ _MESSAGES = {
         "the default solver."
     ),
     Status.SUSPECT: (
-        "The data hold outliers, and some rows or columns have too few other entries to confirm them. Their intervals "
-        "are wide, and the same call outside jit names them. Observe more entries there."
+        "Either the fit predicts left-out entries worse than their mean does, or outliers leave some rows or columns "
+        "with too few other entries to confirm them. The same call outside jit says which. Observe more entries. "
+        "From a Factorization, it means that the batch is unlike the earlier ones."
     ),
     Status.INVALID_INPUT: (
         "The traced input has an index out of range, a position given twice, a value that is not finite, a "

@@ -20,15 +20,16 @@ from jaxcomp.kernels.cavity import Prior
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.side_information import Units
 from jaxcomp.results import stored_likelihoods
+from jaxcomp.results.calibration import LEVELS
 from jaxcomp.results.posterior import Factor, Forecast, LineNoise, Mixture, Posterior, Slack
 from jaxcomp.results.solution import Solution
 from jaxcomp.support import atomic, checks
 from jaxcomp.support.tracing import is_traced
 
-VERSION = 3
+VERSION = 4
 VERSION_NAME = "jaxcomp_format"
 
-# Each array's axes, after those of a batch: rows, columns, components, steps, marks and the two sides.
+# Each array's axes, after those of a batch: rows, columns, components, steps, marks, quantiles and the two sides.
 # For features: those given, what they are rotated onto, that with a constant, and the parts of the regression.
 _SOLUTION = {"left": "mr", "right": "nr", "rank": "", "steps": "", "residual": "", "status": "", "history": "s"}
 _NOISE = {"noise": ""}
@@ -60,7 +61,10 @@ _FORECAST = {
 _ROTATION = {"feature_rotation": "gd"}
 # From version 3 on, with the arrays of `stored_likelihoods`.
 _WEIGHT = {"typical_weight": ""}
+# From version 4 on.
+_CALIBRATION = {"calibrated_quantiles": "q"}
 _OPTIONAL = (
+    _CALIBRATION,
     _WEIGHT,
     _NOISE,
     _POSTERIOR,
@@ -127,8 +131,9 @@ def _named_arrays(solution: Solution) -> dict[str, jax.Array]:
         arrays |= zip(_POSTERIOR, (*factors, *posterior.prior, posterior.noise_variance, posterior.scale), strict=True)
         if (slack := posterior.slack) is not None:
             arrays |= zip(_SLACK, (slack.rows, slack.cols, slack.inherited), strict=True)
-        single = posterior.row_noise, posterior.explained, posterior.typical_weight
-        arrays |= {name: x for name, x in zip(_ROW_NOISE | _EXPLAINED | _WEIGHT, single, strict=True) if x is not None}
+        single = posterior.row_noise, posterior.explained, posterior.typical_weight, posterior.calibration
+        names = _ROW_NOISE | _EXPLAINED | _WEIGHT | _CALIBRATION
+        arrays |= {name: x for name, x in zip(names, single, strict=True) if x is not None}
         for names, parts in (
             (_MIXTURE, posterior.mixture),
             (_DOUBTED, posterior.doubted),
@@ -162,6 +167,7 @@ def _from_arrays(arrays: Mapping[str, jax.Array], likelihood: Any) -> Solution:
             arrays.get("explained_by_features"),
             likelihood,
             arrays.get("typical_weight"),
+            arrays.get("calibrated_quantiles"),
         )
     left, right, rank, steps, residual, status, history = (arrays[name] for name in _SOLUTION)
     return Solution(LowRank(left, right), rank, steps, residual, arrays.get("noise"), status, history, posterior)
@@ -188,7 +194,7 @@ def _read_array(archive: zipfile.ZipFile, name: str) -> np.ndarray:
 
 def _check_shapes(path: str | os.PathLike[str], arrays: Mapping[str, np.ndarray]) -> None:
     batch = arrays["status"].shape if "status" in arrays else ()
-    sizes: dict[str, int] = {}
+    sizes = {"q": len(LEVELS)}
     for group in (_SOLUTION, *_OPTIONAL):
         if group is not _SOLUTION and not group.keys() & arrays.keys():
             continue

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxcomp.likelihoods.base import Likelihood, Propagated
 from jaxcomp.likelihoods.custom import Custom
+from jaxcomp.support.pickling import Extensible
 
 NAME = "likelihood"
 
@@ -58,7 +59,9 @@ def take_from(path: str | os.PathLike[str], arrays: dict[str, np.ndarray]) -> Pr
         if part["class"] not in classes:
             raise LookupError(part["class"])
         found: Any = object.__new__(classes[part["class"]])
-        vars(found).update({field.name: built(part["fields"][field.name]) for field in dataclasses.fields(found)})
+        fields = {field.name: field.default for field in dataclasses.fields(found) if isinstance(found, Extensible)}
+        fields |= part["fields"]
+        vars(found).update({field.name: built(fields[field.name]) for field in dataclasses.fields(found)})
         return found
 
     try:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxcomp.linalg import scalars, thin
@@ -40,6 +41,9 @@ class Iterate(NamedTuple):
         """The residual, less that of outliers."""
         return self.residual if self.noise is None else jnp.minimum(self.residual, self.noise)
 
+    def fits(self, solver: Solver) -> Bool[Array, ""]:
+        return stopping.fits(solver, self.residual, self.matrix, self.noise is not None)
+
 
 class Run(NamedTuple):
     state: Any
@@ -59,7 +63,7 @@ def normalize(observed: Observations) -> tuple[Observations, Float[Array, ""]]:
 
 def unit_values(observed: Observations) -> tuple[Array, Float[Array, ""]]:
     scale = scalars.norm(observed.slots / jnp.sqrt(jnp.maximum(observed.count, 1).astype(observed.dtype)))
-    scale = jnp.where(scale > 0, scale, 1)
+    scale = jnp.where(scale > 0, scale, scalars.epsilon(scale))  # zeros show no noise either
     return observed.slots / scale, scale
 
 
@@ -93,12 +97,12 @@ def begin(
 
     iterate, misfit, settled = _read(solver, observed, state)
     zero = jax.tree.map(jnp.zeros_like, iterate)
-    is_zero = observed.norm() == 0
+    is_zero = observed.inner(observed) == 0
     fallback = zero._replace(cost=zero.cost + jnp.inf, residual=(~is_zero).astype(observed.dtype))
     usable = observed.valid & ~is_zero & _is_finite(iterate)
     status = _first_that_holds(
         (~observed.valid, Status.INVALID_INPUT),
-        (is_zero | (usable & stopping.fits(solver, iterate.residual)), Status.CONVERGED),
+        (is_zero | (usable & iterate.fits(solver)), Status.CONVERGED),
         (~usable, Status.DIVERGED),
         (solver.max_steps == 0, Status.MAX_STEPS),
     )
@@ -122,7 +126,7 @@ def step(solver: Solver, observed: Observations, run: Run) -> Run:
     finite = _is_finite(iterate)
     status = _first_that_holds(
         (~finite | (iterate.residual > BLOW_UP), Status.DIVERGED),
-        (stopping.fits(solver, iterate.residual), Status.CONVERGED),
+        (iterate.fits(solver), Status.CONVERGED),
         (settled & stopping.may_stop(solver), Status.SETTLED),
         (run.steps + 1 >= solver.max_steps, Status.MAX_STEPS),
     )
@@ -154,12 +158,14 @@ def outcome(solver: Solver, observed: Observations, run: Run, inference: Inferen
         return run
     matrix, posterior, doubted = run.best.matrix, inference.posterior, inference.posterior.doubted
     assert doubted is not None
+    is_useless = inference.is_useless
     if (is_exact := is_fit(run, inference)) is not None:
+        is_useless &= ~is_exact
         rank, sides = jnp.sum(jnp.any(matrix.right != 0, 0)), zip(inference.trusted.sides, doubted, strict=True)
         rows, cols = ((side.degrees >= rank) & ~flags for side, flags in sides)
         fitted = in_place_of(posterior, of_fit(matrix, run.best.unexplained, (rows, cols)))
         posterior = select(is_exact, fitted, posterior)
-    is_suspect = (run.status == int(Status.SETTLED)) & jnp.concatenate(doubted).any()
+    is_suspect = (run.status == int(Status.SETTLED)) & (jnp.concatenate(doubted).any() | is_useless)
     return run._replace(status=jnp.where(is_suspect, int(Status.SUSPECT), run.status), posterior=posterior)
 
 
@@ -200,7 +206,7 @@ def conclude(run: Run, scale: Float[Array, ""], max_steps: int) -> Solution:
 def resolution(run: Run) -> Float[Array, ""]:
     """The share of the largest component below which another is what is left of a spare one."""
     rounding = scalars.epsilon(run.history)
-    exact = stopping.ROUNDING_RESIDUAL * rounding
+    exact = stopping.at_rounding(run.best.matrix, run.best.noise is not None, stopping.ROUNDING_RESIDUAL)
     # Off the observed entries an exact fit errs by many times its residual.
     return jnp.where(run.best.unexplained <= exact, jnp.maximum(10 * run.best.unexplained, exact), 10 * rounding)
 
@@ -234,5 +240,5 @@ def _is_finite(iterate: Iterate) -> Bool[Array, ""]:
 def _first_that_holds(*cases: tuple[ArrayLike, Status]) -> Int[Array, ""]:
     status = jnp.int32(RUNNING)
     for condition, code in reversed(cases):
-        status = jnp.where(condition, int(code), status)
+        status = jax.lax.select(condition, np.int32(code), status)
     return status

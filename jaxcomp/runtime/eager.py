@@ -4,18 +4,20 @@ import dataclasses
 import time
 from collections.abc import Callable
 
+import jax
 import numpy as np
 from jaxtyping import Array
 
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.solution import Solution
-from jaxcomp.runtime import driver
+from jaxcomp.runtime import arguments, driver
 from jaxcomp.runtime.attempts import Attempts, Stage
 from jaxcomp.runtime.compilation import Compiled
 from jaxcomp.runtime.driver import Run
 from jaxcomp.runtime.empty_lines import Compaction
 from jaxcomp.runtime.progress import Progress
 from jaxcomp.solvers.base import Solver
+from jaxcomp.support import limits
 from jaxcomp.support.precision import full_precision
 
 # Each burst maps its working memory afresh, which can cost as much as a step.
@@ -57,18 +59,20 @@ def solve_with_cost(
     attempts: Attempts, observed: Observations, show_progress: bool | None, steps: int | None = None
 ) -> tuple[Solution, Array]:
     """The cost is the solver's own, by which it ranks its iterates."""
-    if attempts.solver._learns_rank and (compaction := Compaction.of(observed, attempts.rank)) is not None:
-        attempts = attempts._replace(init=compaction.shrink_start(attempts.init))
-        solution, cost = solve_with_cost(attempts, compaction.shrink(observed), show_progress, steps)
-        return compaction.expand(solution, observed), cost
-    best, scale = _best(attempts, observed, show_progress, steps, outcome)
-    return conclude(best, scale, attempts.solver.max_steps), best.best.cost
+    with limits.guard(*arguments.memory_need(attempts.solver, observed, attempts.rank)):
+        if attempts.solver._learns_rank and (compaction := Compaction.of(observed, attempts.rank)) is not None:
+            attempts = attempts._replace(init=compaction.shrink_start(attempts.init))
+            solution, cost = solve_with_cost(attempts, compaction.shrink(observed), show_progress, steps)
+            return compaction.expand(solution, observed), cost
+        best, scale = _best(attempts, observed, show_progress, steps, outcome)
+        return jax.block_until_ready(conclude(best, scale, attempts.solver.max_steps)), best.best.cost
 
 
 @full_precision
 def run_to_differentiate(attempts: Attempts, observed: Observations, show_progress: bool | None) -> tuple[Run, bool]:
     """The run with its state, and whether it has ended in an exact fit."""
-    best, _ = _best(attempts, observed, show_progress, None, lambda solver, observed, ended: ended)
+    with limits.guard(*arguments.memory_need(attempts.solver, observed, attempts.rank)):
+        best, _ = _best(attempts, observed, show_progress, None, lambda solver, observed, ended: ended)
     return best, bool(is_fit(attempts.solver, observed, best))
 
 

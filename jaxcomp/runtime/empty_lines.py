@@ -84,7 +84,7 @@ class Compaction(NamedTuple):
             row_noise=row_noise,
             line_noise=old.line_noise._replace(cols=levels),
             doubted=old.doubted and spread(*old.doubted),
-            likelihood=old.likelihood and observed._likelihood._having(old.likelihood._parameters(old.scale)),
+            likelihood=old.likelihood and observed._likelihood._after(old.likelihood),
         )
         matrix = LowRank(*spread(solution.matrix.left, solution.matrix.right))
         return jax.block_until_ready(jax.device_put(dataclasses.replace(solution, matrix=matrix, _posterior=posterior)))

@@ -1,1 +1,1 @@
-"""Model selection around whole solves: the rank, and the features of the pattern. Internal."""
+"""Model selection around whole solves: the rank, the pattern's features and the columns' units. Internal."""

@@ -17,7 +17,7 @@ from jaxcomp.matrices.observations import Observations
 from jaxcomp.matrices.side_information import are_derived
 from jaxcomp.results.posterior import Factor
 from jaxcomp.results.solution import Solution
-from jaxcomp.results.status import EXACT_FIT, ConvergenceWarning
+from jaxcomp.results.status import ConvergenceWarning
 
 # Each bound is compiled anew, so they are few, and a sweep costs the square of the bound, so they start low.
 FIRST_BOUND = 12
@@ -42,11 +42,10 @@ def learn_rank(
     bound = testable(max(FIRST_BOUND, least + least // 4))
     solution, error = solve(bound)
     while True:
-        is_exact = float(jax.device_get(solution)._unexplained) < EXACT_FIT * np.finfo(observed.dtype).eps
         # Runs with the pattern's features stop before their spare components have died.
         is_rough = are_derived(observed.features)
         has_spares = int(solution.rank) < bound or (is_rough and _weaker_half(solution, pattern) < WORTHWHILE)
-        if has_spares or is_exact or (higher := testable(GROWTH * bound)) <= bound:
+        if has_spares or (higher := testable(GROWTH * bound)) <= bound or jax.device_get(solution)._is_exact:
             return _trimmed(solution), []
         if _working_memory(observed, higher) > MAX_BYTES:
             message = (
@@ -54,8 +53,13 @@ def learn_rank(
                 f"{MAX_BYTES / 2**30:g} GiB. The true rank may be higher: pass it as rank to go on."
             )
             return solution, [ConvergenceWarning(message)]
-        larger, lower_error = solve(higher)
-        if is_rough and float(lower_error) >= float(error):
+        try:
+            larger, lower_error = solve(higher)
+        except ValueError as refusal:  # for lack of memory, since nothing but the bound has changed
+            message = f"All {bound} components are in use, and there may be more. {refusal}"
+            return solution, [ConvergenceWarning(message)]
+        # Components can also go to what the likelihood cannot explain, and then they predict nothing.
+        if (is_rough or solution._likelihood is not None) and not float(lower_error) < float(error):
             return _trimmed(solution), []
         solution, error, bound = larger, lower_error, higher
 

@@ -3,8 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.matrices.entries import Entries
+from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.results.status import ROUNDED, rounding
 from jaxcomp.solvers.base import Solver
 
 # Relative residuals, in units of the dtype's epsilon.
@@ -17,8 +20,16 @@ def may_stop(solver: Solver) -> Bool[Array, ""]:
     return jnp.asarray(True if solver.tolerance is None else solver.tolerance != 0)
 
 
-def fits(solver: Solver, residual: Float[Array, ""]) -> Bool[Array, ""]:
-    tolerance = DEFAULT_TOLERANCE * epsilon(residual) if solver.tolerance is None else solver.tolerance
+def at_rounding(matrix: LowRank, learns_noise: bool, epsilons: float) -> ArrayLike:
+    """A relative residual. In float32, a solver that can tell noise from a matrix goes on to the last digit."""
+    if not learns_noise or matrix.right.dtype != jnp.float32:
+        return epsilons * epsilon(matrix.right)
+    squares = thin.mean(matrix.left**2) * thin.mean(matrix.right**2)
+    return rounding(jnp.float32, jnp.sum(squares > ROUNDED**2, dtype=jnp.float32)) * (2 / 3)
+
+
+def fits(solver: Solver, residual: Float[Array, ""], matrix: LowRank, learns_noise: bool) -> Bool[Array, ""]:
+    tolerance = at_rounding(matrix, learns_noise, DEFAULT_TOLERANCE) if solver.tolerance is None else solver.tolerance
     return may_stop(solver) & (residual <= tolerance)
 
 

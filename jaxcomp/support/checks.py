@@ -167,7 +167,7 @@ def finite_values(name: str, values: np.ndarray, kept: AnyArray) -> None:
             "leave that entry out."
         )
     limits = np.finfo(working_dtype(values))
-    if limits.bits < 8 * values.dtype.itemsize:
+    if limits.bits < 8 * values.dtype.itemsize and np.any(kept):
         sizes = np.where(kept, np.abs(values), 0)
         if sizes.max() > limits.max or 0 < sizes.max() < limits.tiny / limits.eps:
             index, subscript = place(sizes == sizes.max())
@@ -179,6 +179,14 @@ def finite_values(name: str, values: np.ndarray, kept: AnyArray) -> None:
         spread = min(float(np.ma.mean(known.std(axis))) for axis in range(values.ndim))
         if COARSEST * np.finfo(values.dtype).eps < spread < COARSEST * limits.eps:
             warnings.warn(lost_beside_offset(spread * sizes.max(), sizes.max(), limits.dtype), stacklevel=2)
+
+
+def within_range(values: np.ndarray) -> np.ndarray:
+    """In the precision that JAX will use, and rescaled if that could not hold the largest with all its digits."""
+    limits, largest = np.finfo(working_dtype(values)), float(np.abs(values).max())
+    if 0 < largest < np.inf and largest != (held := np.clip(largest, limits.tiny / limits.eps, limits.max)):
+        values = values.astype(float) / largest * float(held)
+    return values.astype(limits.dtype) if largest < np.inf else values
 
 
 def lost_beside_offset(spread: float, size: float, dtype: Any) -> str:

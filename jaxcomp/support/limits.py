@@ -43,11 +43,6 @@ def on_device() -> Cap:
     return Cap(stats.get("bytes_limit", math.inf), stats.get("bytes_in_use", 0))
 
 
-def of_device() -> float:
-    """In bytes."""
-    return on_device().limit
-
-
 def members(array: Any) -> int:
     """How many arrays this one stands for, under `vmap`. An export's symbolic batch counts as one."""
     whole = array

@@ -6,13 +6,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcomp.kernels.side import Slots
-from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
-from jaxcomp.linalg.scalars import divide, epsilon, sqrt
+from jaxcomp.likelihoods.data import BEYOND_CHANCE, Controls, Data, LeaveOneOut
+from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.trees import when
 from jaxcomp.matrices.side_information import are_derived
-from jaxcomp.solvers.message_passing import rank
+from jaxcomp.results.status import rounding
+from jaxcomp.solvers.message_passing import dwarfing, rank
 from jaxcomp.solvers.message_passing.iteration import Beliefs, Model, iterate
 from jaxcomp.solvers.message_passing.rank import STEADY_ITERATIONS, Components
+from jaxcomp.solvers.message_passing.starts.offsets import DWARFED
 
 STEADY_NOISE = 0.02  # An iteration is steady if it moves the noise variance by less than this share.
 BEFORE_LEVELS = 2  # such iterations. Until then, a line's errors tell how far it lags, and not how noisy it is.
@@ -43,6 +45,8 @@ CREEPING_RATE = 0.9  # with over-relaxed priors once each iteration leaves this 
 # also ends once a whole period has moved the predictions by less than this share of their plain squared error.
 # Not on a clustered pattern, whose regions can still turn against each other and hardly move an observed entry.
 LONG, STALLED = 200, 0.01
+# Times the values' variance, which is the squared error of their mean. Few entries can exceed that by chance.
+USELESS, BY_CHANCE = 1.1, BEYOND_CHANCE * 2**0.5
 
 
 class Review(NamedTuple):
@@ -80,9 +84,13 @@ class Progress(NamedTuple):
             last_error=jnp.inf * one,
             has_stalled=no,
         )
-        sizes = dict.fromkeys(("error", "plain_error", "cost", "change", "rate"), one)
+        sizes = dict.fromkeys(("error", "plain_error", "change", "rate"), one) | {"cost": review.last_error}
         flags = dict.fromkeys(("is_undamped", "learns_levels", "over_relaxes"), no)
         return cls(iterations=zero, errors=data.guess, steady=zero, slow=zero, review=review, **sizes, **flags)
+
+    def is_useless(self, data: Data) -> Bool[Array, ""]:
+        """Whether learning has run away, which the model's own variances cannot show: they run away with it."""
+        return self.plain_error**2 > (USELESS + BY_CHANCE * data.count**-0.5) * (data.variance + DWARFED)
 
     @property
     def step_length(self) -> Float[Array, ""]:
@@ -113,6 +121,7 @@ class Course(NamedTuple):
         return Controls(
             damping=1 - (1 - DAMPING) * progress.step_length,
             noise_floor=NOISE_FLOOR * 2 ** progress.review.cuts.astype(progress.error.dtype),
+            anchor=1.0,
             learns_levels=progress.learns_levels,
             over_relaxes=progress.over_relaxes if self.patience >= CHEAP else None,
         )
@@ -138,7 +147,7 @@ class Course(NamedTuple):
 
     @property
     def _is_only_rounding(self) -> Bool[Array, ""]:
-        return self.progress.change * self.progress.error < 20 * epsilon(self.progress.error)
+        return self.progress.change * self.progress.error < rounding(self.progress.error.dtype, 1, 20)
 
 
 def patience(slots: int, lines: int, rank: int) -> int:
@@ -159,12 +168,10 @@ def advance(model: Model, course: Course, least_noise: ArrayLike = 0.0) -> tuple
 
     moved = beliefs.learned.noise.variance / course.beliefs.learned.noise.variance - 1
     steady = jnp.where(jnp.abs(moved) < STEADY_NOISE, old.steady + 1, 0)
-    # The first levels only keep huge lines back until the components have emerged. Learning would confirm them.
-    has_emerged = (steady > 0) & (course.components.certainties[0] > rank.RESOLVED)
-    noise = beliefs.learned.noise.evened_if(has_emerged & ~old.learns_levels)
-    beliefs = beliefs._replace(learned=beliefs.learned._replace(noise=noise))
     errors, error = left_out.error, left_out.size(left_out.error)
     plain_error = sqrt(model.data.mean(errors, errors))
+    has_emerged = course.components.certainties[0] > rank.RESOLVED
+    beliefs = dwarfing.reviewed(model.data, beliefs, errors, (steady > 0) & ~old.learns_levels, has_emerged)
 
     def distance(earlier: Slots) -> Array:
         return divide(left_out.size(errors - earlier), error)

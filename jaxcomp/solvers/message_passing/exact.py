@@ -12,7 +12,8 @@ from jaxcomp.linalg.scalars import SINGLE_RESOLUTION, divide, epsilon
 from jaxcomp.linalg.svd import SVD, keep_leading
 from jaxcomp.linalg.trees import in_dtype, select
 from jaxcomp.matrices.entries import Entries
-from jaxcomp.results.status import EXACT_FIT
+from jaxcomp.results.status import rounding
+from jaxcomp.solvers.stopping import DEFAULT_TOLERANCE
 
 # The damping is a multiplier × residual^1.5, relative to the normal operator. It must vanish with the
 # residual: a line with only `rank` entries can have a nearly singular block, and would never be fitted.
@@ -23,7 +24,6 @@ GOOD_REDUCTION = 0.5
 # A step that moves the residual's norm by less than this share has found a minimum that is not a fit.
 STALLED = 0.01
 LOOSEST_REDUCTION = 3e-3  # that the inner solve is asked for, except in the last step
-GOAL = 5  # epsilons, a tenth of the driver's default tolerance
 
 
 class Fit(NamedTuple):
@@ -38,7 +38,7 @@ class Fit(NamedTuple):
 
     @property
     def is_exact(self) -> Bool[Array, ""]:
-        return self.residual < EXACT_FIT * epsilon(self.residual)
+        return self.residual < rounding(self.residual.dtype, self.rank.astype(self.residual.dtype))
 
 
 def begin(point: SVD, rank: Int[Array, ""]) -> Fit:
@@ -58,7 +58,7 @@ def step(
     before = misfit.norm() / observed.norm()
     damping = jnp.maximum(fit.multiplier * before**DAMPING_POWER, epsilon(before) ** 0.85)
     # A step can at best square the residual, and the last need only reach the goal.
-    goal = GOAL * epsilon(before) if tolerance is None else tolerance / 5
+    goal = rounding(before.dtype, 1, DEFAULT_TOLERANCE) / 10 if tolerance is None else tolerance / 5
     reduction = jnp.maximum(jnp.minimum(before / 2, LOOSEST_REDUCTION), jnp.minimum(divide(goal, before), 0.1))
     damping = damping * count / float(observed.shape[0] * observed.shape[1])
 

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
-from jaxcomp.kernels.cavity import Cavity, half_sweep
+from jaxcomp.kernels.cavity import Cavity, HalfSweep, Sites, half_sweep
+from jaxcomp.kernels.layout import Layout
 from jaxcomp.likelihoods.base import Learned, Propagated
 from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
 from jaxcomp.linalg import thin
@@ -40,6 +41,12 @@ class Belief(NamedTuple):
     @property
     def factor(self) -> Factor:
         return Factor(self.mean, self.covariance)
+
+    @property
+    def unstretched(self) -> "Belief":
+        """As if no line dwarfed the others. It serves only for moments."""
+        factor = self.prior.unstretched(self.factor)
+        return self._replace(mean=factor.mean, covariance=factor.covariance)
 
     @property
     def moment_of_means(self) -> Square:
@@ -94,7 +101,13 @@ def propagate(model: Model, old: Beliefs, controls: Controls) -> tuple[Beliefs, 
     """Updates the columns, the rows and the likelihood's sites."""
     (u, v, learned), layout = old, model.data.layout
     sites = model.likelihood._sites(model.data, learned)
-    cols = half_sweep(layout.T, sites.transposed(layout), u.cavity, v.cavity, v.prior[:2], controls.damping)
-    rows = half_sweep(layout, sites, cols.cavity, u.cavity, u.prior[:2], controls.damping)
+
+    def swept(own: Belief, layout: Layout, sites: Sites, crossing: Cavity) -> HalfSweep:
+        return half_sweep(
+            layout, sites, crossing, own.cavity, own.prior[:2], controls.damping, own.mean, own.prior.sizes
+        )
+
+    cols = swept(v, layout.T, sites.transposed(layout), u.cavity)
+    rows = swept(u, layout, sites, cols.cavity)
     learned, left_out = model.likelihood._update(model.data, learned, rows.error, rows.variance, controls)
     return Beliefs(Belief(*rows[:3], u.prior), Belief(*cols[:3], v.prior), learned), left_out

@@ -14,6 +14,7 @@ from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.trees import frozen, when
 from jaxcomp.matrices.low_rank import LowRank
+from jaxcomp.results.status import ROUNDED
 from jaxcomp.solvers.message_passing import lost_lines
 from jaxcomp.solvers.message_passing.convergence import BEFORE_TAILS, REVIEW, STEADY_ITERATIONS, STUCK, Course
 from jaxcomp.solvers.message_passing.iteration import Model
@@ -51,7 +52,7 @@ class Trial(NamedTuple):
 
     def least_noise(self, variance: Float[Array, ""], size: Array | float = 1.0) -> Float[Array, ""]:
         """The lowest noise variance that may follow this one. Rounding errors must not pass for outliers."""
-        rounding = epsilon(variance) ** (4 / 3) * size
+        rounding = min(epsilon(variance) ** (4 / 3), 4 * ROUNDED**2) * size
         return frozen(jnp.maximum(jnp.minimum(FASTEST_COOLING * variance, self.mean_square), rounding))
 
 

@@ -4,32 +4,39 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxcomp.kernels.cavity import Prior
-from jaxcomp.kernels.side import Side
+from jaxcomp.kernels.side import Side, Slots
+from jaxcomp.likelihoods.base import Normal, Propagated
 from jaxcomp.likelihoods.contaminated import Mixture
 from jaxcomp.likelihoods.data import Data
 from jaxcomp.likelihoods.gaussian import Gaussian
-from jaxcomp.likelihoods.noise import Levels
+from jaxcomp.likelihoods.noise import IGNORED, Levels
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import divide
-from jaxcomp.linalg.trees import select
+from jaxcomp.linalg.trees import frozen, select
 from jaxcomp.matrices.side_information import Features, are_given
+from jaxcomp.results import calibration
+from jaxcomp.results.calibration import Calibration
 from jaxcomp.results.posterior import Factor, Forecast, LineNoise, Posterior
 from jaxcomp.solvers.message_passing.iteration import Belief, Beliefs, Model
 from jaxcomp.solvers.message_passing.priors.shared import Shared
 
+MEDIAN_SQUARE = 0.455  # of a standard normal variable
+OF_TAILS, OF_OUTLIERS = 0.25, 0.4  # shares beyond that. Even Laplace's distribution has the second.
+
 
 def of(
-    model: Model, beliefs: Beliefs, is_doubted: Bool[Array, " rows+cols"] | None, weight_unit: Array | None
+    model: Model,
+    beliefs: Beliefs,
+    is_doubted: Bool[Array, " rows+cols"] | None,
+    weight_unit: Array | None,
+    errors: Slots | None = None,
 ) -> Posterior:
-    """`is_doubted` comes with the contaminated likelihood."""
+    """`is_doubted` comes with the contaminated likelihood. The `errors` are those of leaving each entry out."""
     data, likelihood, noise = model.data, model.likelihood, beliefs.learned.noise
     (u, forecast), (v, _) = map(_with_forecast, beliefs[:2], model.features, data.layout.sides)
     plain = likelihood._of_noise(data)
-    variance, (of_weights, of_rows, of_cols), levels = (
-        noise.mean(plain),
-        noise.factors(plain),
-        noise.levels or Levels.even(data),
-    )
+    (of_weights, of_rows, of_cols), levels = noise.factors(plain), noise.levels or Levels.even(data)
+    variance = noise.at_unit_weight * of_weights * of_rows * of_cols
     mixture, doubted = Mixture(0 * variance, 0 * variance), [jnp.zeros(lines, bool) for lines in data.layout.shape]
     if is_doubted is not None:
         outliers = beliefs.learned.parameters
@@ -44,7 +51,9 @@ def of(
         share = sum(jnp.mean(flags, dtype=variance.dtype) for flags in doubted)
         matters = share * jnp.vdot(beliefs.u.moment_of_means, beliefs.v.moment_of_means) > 2 * variance
         doubted = [flags & matters for flags in doubted]
-    prior = Shared.fit(beliefs.u.factor)
+    prior, fitted, quantiles = Shared.fit(beliefs.u.factor), likelihood._having(beliefs.learned.parameters), None
+    if errors is not None:
+        fitted, quantiles = _calibrated(fitted, *frozen((data, beliefs, errors)))
     return Posterior(
         u,
         v,
@@ -57,9 +66,30 @@ def of(
         line_noise=LineNoise(levels.cols / of_cols, levels.pliancy),
         forecast=forecast,
         explained=_explained(model, beliefs) if are_given(model.features) else None,
-        likelihood=None if isinstance(likelihood, Gaussian) else likelihood._having(beliefs.learned.parameters),
+        likelihood=None if isinstance(likelihood, Gaussian) else fitted,
         typical_weight=None if weight_unit is None else weight_unit / of_weights,
+        calibration=quantiles,
     )
+
+
+def _calibrated(
+    likelihood: Propagated, data: Data, beliefs: Beliefs, errors: Slots
+) -> tuple[Propagated, Calibration | None]:
+    (u, v, learned), side = beliefs, data.layout.rows
+    variance = u.cavity.variance + side.transpose(v.cavity.variance)
+    if not isinstance(likelihood, Gaussian):
+        left_out = Normal(data.scale * (data.guess - errors), data.scale * jnp.sqrt(variance))
+        return likelihood._calibrated(data, left_out), None
+    precision = learned.noise.precision(data)
+    shares = side.mask.astype(errors.dtype)
+    if data.weights is not None:  # Entries that their weights leave out do not count.
+        shares *= jnp.minimum(IGNORED * precision * learned.noise.variance, 1)
+    if (outliers := learned.parameters) is not None:
+        # Nor do outliers. Half of those lie beyond the mixture's median size, and of the tails of a misfit far fewer.
+        rejected = side.keep(1 - outliers.inlier)
+        beyond = divide(thin.dot(rejected * (errors**2 > MEDIAN_SQUARE * outliers.mixture.width)), thin.dot(rejected))
+        shares *= 1 - rejected * jnp.clip((beyond - OF_TAILS) / (OF_OUTLIERS - OF_TAILS), 0, 1)
+    return likelihood, calibration.of_errors(errors * jnp.sqrt(precision / (1 + precision * variance)), shares)
 
 
 def _true_noise(data: Data, beliefs: Beliefs, variance: Float[Array, ""]) -> Float[Array, ""]:

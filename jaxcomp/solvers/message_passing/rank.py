@@ -51,17 +51,20 @@ def assess(model: Model, beliefs: Beliefs, old: Components, steady: Int[Array, "
     """On ill-conditioned data weak components emerge one after another as the noise falls. So a faint one is dropped
     only once the noise has been `steady` for some iterations.
     """
+    # Lines that dwarf the others must not decide alone which components there are.
+    u, v = (belief.unstretched for belief in beliefs[:2])
+    beliefs = Beliefs(u, v, beliefs.learned)
     places, pending = jnp.arange(len(old.strengths)), old.bases_if(~old.is_due)
     is_faint = _over_detectable(model, beliefs, pending) < FAINT
     is_living = (places < old.alive) & ~(is_faint & (steady >= STEADY_ITERATIONS))
     # The first always stays. A dead one that is expected to outweigh a living one gets longer.
     is_kept = is_living | (places == 0) | ((places < jnp.max(places * is_living)) & (steady < 3 * STEADY_ITERATIONS))
 
-    (u, v, _), (of_u, of_v) = beliefs, pending
-    moments = u.second_moment, v.second_moment
+    (of_u, of_v), of_means = pending, (u.moment_of_means, v.moment_of_means)
+    moments = [moment + thin.mean(side.covariance) for moment, side in zip(of_means, (u, v), strict=True)]
     then_u, then_v, sizes = balance(of_u.T @ moments[0] @ of_u, of_v.T @ moments[1] @ of_v, is_kept)
     of_u, of_v, alive = of_u @ then_u, of_v @ then_v, jnp.sum(is_kept, dtype=jnp.int32)
-    strengths = blocks.diagonal(of_u.T @ u.moment_of_means @ of_u) * blocks.diagonal(of_v.T @ v.moment_of_means @ of_v)
+    strengths = blocks.diagonal(of_u.T @ of_means[0] @ of_u) * blocks.diagonal(of_v.T @ of_means[1] @ of_v)
     # Each factor's variances, times the other's precisions.
     by_v, by_u = (
         blocks.diagonal(moment)[:, None] * basis**2 for moment, basis in zip(moments, (of_v, of_u), strict=True)
@@ -91,8 +94,11 @@ def _over_detectable(model: Model, beliefs: Beliefs, bases: tuple[Square, Square
     """
     ratio, count = 1 / beliefs.learned.noise.variance, model.data.count
     for side, belief, basis, features in zip(model.data.layout.sides, beliefs[:2], bases, model.features, strict=True):
-        entries, prior = side.degrees.astype(count.dtype), belief.prior.in_basis(basis)
+        entries, mean = side.degrees.astype(count.dtype), thin.times(belief.mean, basis)
         length = jnp.maximum(divide(thin.dot(entries, entries), count) - 1, count / len(entries))
-        energy = divide(thin.total(entries[:, None] * thin.times(belief.mean, basis) ** 2), count) * jnp.sqrt(length)
-        ratio = ratio * jnp.maximum(energy, prior.energy_of_features(features, divide(entries, count), count))
+        energy = divide(thin.total(entries[:, None] * mean**2), count) * jnp.sqrt(length)
+        if features:
+            prior = belief.prior.in_basis(basis)
+            energy = jnp.maximum(energy, prior.energy_of_features(features, divide(entries, count), count))
+        ratio = ratio * energy
     return ratio

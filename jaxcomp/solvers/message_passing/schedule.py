@@ -97,12 +97,14 @@ class Schedule(NamedTuple):
     has_had_heavy_tails: Bool[Array, ""]
 
     @classmethod
-    def first(cls, data: Data, is_clustered: Array, is_cold: ArrayLike, options: Options) -> "Schedule":
+    def first(
+        cls, data: Data, is_clustered: Array, is_cold: ArrayLike, has_offsets: ArrayLike, options: Options
+    ) -> "Schedule":
+        """An incremental start leaves out the offsets that dwarf the rest, so they are no reason to wait."""
         no, none, is_robust = jnp.array(False), jnp.int32(0), jnp.array(options.outliers is True)
         awaits = is_clustered & is_cold
-        phase = jnp.where(
-            is_robust | (awaits & (data.variance >= UNEXPLAINED)), Phase.RESTART.value, Phase.ITERATE.value
-        )
+        restarts = is_robust | (awaits & ((data.variance >= UNEXPLAINED) | has_offsets))
+        phase = jnp.where(restarts, Phase.RESTART.value, Phase.ITERATE.value)
         fits = Fits(none, none, no, no, jnp.full_like(data.count, jnp.inf))
         return cls(phase.astype(jnp.int32), fits, is_clustered, awaits, is_robust, is_robust)
 

@@ -14,7 +14,7 @@ from jaxcomp.likelihoods.contaminated import Contaminated
 from jaxcomp.likelihoods.data import line_degrees
 from jaxcomp.likelihoods.gaussian import Gaussian, Heteroscedastic
 from jaxcomp.linalg import thin
-from jaxcomp.linalg.scalars import SINGLE_RESOLUTION
+from jaxcomp.linalg.scalars import SINGLE_RESOLUTION, epsilon
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import frozen, in_dtype, select, when, when_in_place
 from jaxcomp.matrices.entries import Entries
@@ -36,7 +36,8 @@ from jaxcomp.solvers.message_passing.convergence import Course
 from jaxcomp.solvers.message_passing.iteration import Beliefs, Model
 from jaxcomp.solvers.message_passing.outlier_trial import Trial
 from jaxcomp.solvers.message_passing.schedule import Options, Phase, Schedule
-from jaxcomp.solvers.message_passing.starts import first_order, incremental, random
+from jaxcomp.solvers.message_passing.starts import first_order, incremental, offsets, random
+from jaxcomp.solvers.message_passing.starts.offsets import Offsets
 from jaxcomp.solvers.starts import leading_triplets
 from jaxcomp.support.tracing import is_traced
 
@@ -54,6 +55,7 @@ class State(NamedTuple):
     fit: exact.Fit | None
     draws: LowRank
     first_row: Int[Array, ""]  # of an incremental start
+    offsets: Offsets | None
     has_short_lines: Bool[Array, ""] | None = None  # with some entries, but no more than the rank
 
     @property
@@ -150,13 +152,17 @@ class MessagePassing(Solver):
         options, dtype = self._options(observed), self._first_dtype(observed, rank)
         model = self._model(observed, options.outliers is not False and not isinstance(self, _InStages), dtype)
         draws = random.draw(key, observed.shape, rank, observed.dtype)
-        course = random.begin(model, in_dtype(dtype, draws), start, model.likelihood._begin(model.data))
+        found = offsets.find(model)
+        course = random.begin(model, in_dtype(dtype, draws), start, model.likelihood._begin(model.data), 1.0, found)
         is_clustered = jnp.array(bool(options.clustered))
         if options.clustered is None:
             is_clustered = clustering.is_clustered(observed.layout)
         if attempt is not None:  # restarts take turns between the random start and the incremental one
             is_clustered &= attempt % 2 == 0
-        plan, fit = Schedule.first(model.data, is_clustered, start is None, options), None
+        plan, fit = (
+            Schedule.first(model.data, is_clustered, start is None, found is not None and found.dwarf, options),
+            None,
+        )
         if options.exact is not False:
             fit = exact.begin(SVD(draws.left, draws.left[0], draws.right.T), jnp.int32(0))
             # A run that ends during that fit would have no beliefs.
@@ -165,7 +171,7 @@ class MessagePassing(Solver):
                 phase = jnp.where(fit.rank > 0, Phase.FIT.value, plan.phase)
                 plan = plan._replace(phase=phase, fits=plan.fits._replace(rank=fit.rank, last_rank=fit.rank))
         trial = Trial.after(model.data, course) if isinstance(model.likelihood, Contaminated) else None
-        state = State(course, plan, trial, fit, draws, incremental.first_row(observed.layout, draws, attempt))
+        state = State(course, plan, trial, fit, draws, incremental.first_row(observed.layout, draws, attempt), found)
         if dtype == observed.dtype:
             return state
         degrees = line_degrees(observed.layout)
@@ -187,9 +193,16 @@ class MessagePassing(Solver):
                 robust = (
                     None if trial is None else incremental.Robust(plan.is_robust, trial.least_noise, learned.parameters)
                 )
-                return incremental.grow(data, state.draws, state.first_row, size, robust)
+                return incremental.grow(rest, state.draws, state.first_row, size_of_rest, robust)
 
+            rest, size_of_rest, below = data, size, None
+            if state.offsets is not None:  # The waves have too few digits for both them and the rest.
+                is_taken = state.offsets.dwarf & plan.restarts_incrementally
+                below = LowRank(is_taken * state.offsets.matrix.left, state.offsets.matrix.right)
+                rest = data._replace(guess=data.guess - data.layout.rows.sample(below.left, below.right))
+                size_of_rest = jnp.where(is_taken, jnp.sqrt(state.offsets.rest) + epsilon(size), size)
             start, outliers = when(plan.restarts_incrementally, grown, (start, trial and learned.parameters))
+            start = start if below is None else start + below
             learned = learned if trial is None else learned._replace(parameters=outliers)
         course = random.begin(model, state.draws, frozen(start), learned, size)
         return state._replace(course=course, schedule=plan.restarted(), trial=trial)
@@ -275,7 +288,11 @@ class MessagePassing(Solver):
             is_fitted = jnp.array(False) if is_exact is None else is_exact
             is_doubted = lost_lines.doubted(observed.layout, trusted, state.trial.is_lost, rank, is_fitted)
         weight_unit = observed.measurements and observed.measurements.weight_unit
-        return Inference(posterior.of(model, beliefs, is_doubted, weight_unit), is_exact, trusted)
+        progress = in_dtype(observed.dtype, state.course.progress)
+        believed = posterior.of(model, beliefs, is_doubted, weight_unit, progress.errors)
+        return Inference(
+            believed, is_exact, trusted, isinstance(model.likelihood, Gaussian) and progress.is_useless(model.data)
+        )
 
 
 class _InPlace(MessagePassing):

@@ -39,6 +39,13 @@ class Regression(NamedTuple):
     slopes: Float[Array, "groups rank rank"]  # the covariance of one feature's coefficients
     log_relevance: Float[Array, " features"]  # its probability
 
+    @property
+    def sizes(self) -> None:
+        return None
+
+    def unstretched(self, found: Factor) -> Factor:
+        return found
+
     @classmethod
     def begin(cls, features: Features, lines: int, shared: Shared) -> "Regression":
         shares = jnp.asarray(FIRST_SHARE / np.array(features.widths), shared.mean.dtype)

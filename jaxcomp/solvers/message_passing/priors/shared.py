@@ -40,14 +40,11 @@ class Shared(NamedTuple):
     def in_basis(self, basis: Square) -> "Shared":
         return Shared(self.mean @ basis, basis.T @ self.covariance @ basis)
 
-    def energy_of_features(self, features: None, shares: Array, count: Array) -> float:
-        return 0.0
-
 
 def regular(covariance: Square, mean_squares: Float[Array, " rank"]) -> Square:
     """Positive definite in any basis, also where the lines are all alike in some direction or in all."""
     rounding = epsilon(covariance)
-    floor = rounding**0.75 * blocks.diagonal(covariance) + (10 * rounding) ** 2 * mean_squares
+    floor = rounding**0.75 * blocks.diagonal(covariance) + rounding**2 * mean_squares
     return blocks.add_diagonal((covariance + covariance.T) / 2, floor)
 
 

@@ -95,7 +95,7 @@ def grow(
             cooled = 0 if robust is None else robust.is_on * robust.least_noise(old.learned.noise.variance)
             floor = jnp.maximum(least_noise, cooled)
             controls = Controls((count > 0) * DAMPING, NOISE_FLOOR, floor)  # a new line has no message worth keeping
-            new = _iterate(data._replace(layout=layout), likelihood, windows, old, controls)
+            new = _iterate(data._replace(layout=layout, weights=data.capped), likelihood, windows, old, controls)
             return new, count + 1, (new.error < FALLING * old.error) & (count < MOST_ITERATIONS)
 
         first = state, jnp.int32(0), jnp.array(False)

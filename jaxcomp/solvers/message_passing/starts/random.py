@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcomp.kernels.cavity import uniform_cavity
@@ -13,18 +14,21 @@ from jaxcomp.likelihoods.data import Data
 from jaxcomp.likelihoods.noise import Levels
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
+from jaxcomp.linalg.trees import when
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.side_information import Features, are_derived
+from jaxcomp.solvers.message_passing import dwarfing
 from jaxcomp.solvers.message_passing.convergence import Course, Progress
 from jaxcomp.solvers.message_passing.iteration import Belief, Beliefs, Model
 from jaxcomp.solvers.message_passing.priors.regression import Regression
 from jaxcomp.solvers.message_passing.priors.shared import Shared
+from jaxcomp.solvers.message_passing.priors.sized import Sized
 from jaxcomp.solvers.message_passing.rank import Components
+from jaxcomp.solvers.message_passing.starts.offsets import Offsets
 from jaxcomp.support import tpu
 
 PERTURBATION = 0.1  # of the prior's deviation. Zero is a fixed point, which unused components need one to leave.
 FIRST_NOISE = 0.1  # of what the start leaves unexplained. From a low noise, weak components emerge one by one.
-DWARFING = 300  # times the typical square. Among Gaussian factors, hardly a line has a tenth of that.
 # Of the values' variance in data such as ratings, where a low noise would take most of the iterations to rise.
 RATED_SIGNAL, RATED_NOISE = 0.2, 0.6
 
@@ -41,15 +45,28 @@ def draw(key: PRNGKeyArray, shape: tuple[int, int], rank: int, dtype: jnp.dtype)
     return LowRank(*jnp.split(jax.random.normal(key, (sum(shape), rank), dtype), shape[:1]))
 
 
-def begin(model: Model, draws: LowRank, start: LowRank | None, learned: Learned, size: ArrayLike = 1.0) -> Course:
-    """`learned` is the likelihood's beginning, and `size` is that of a typical value."""
+def begin(
+    model: Model,
+    draws: LowRank,
+    start: LowRank | None,
+    learned: Learned,
+    size: ArrayLike = 1.0,
+    offsets: Offsets | None = None,
+) -> Course:
+    """`learned` is the likelihood's beginning, and `size` is that of a typical value.
+
+    Without a `start` it is at the `offsets`, if they dwarf the rest.
+    """
     rank, is_rated = draws.left.shape[1], start is None and are_derived(model.features)
+    levels, sizes = dwarfing.levels_and_sizes(model.data)
     if start is not None:
-        guess = _at(model, start, learned, size)
+        guess = _at(model, start, learned, size, rank)
     elif is_rated:
         guess = _offset_and_noise(model, rank)
     else:
-        guess, learned = _nothing(model.data, draws, learned)
+        guess, learned = _nothing(model.data, draws, learned, levels)
+    if start is None and offsets is not None:
+        guess = when(offsets.dwarf, lambda _: _at(model, offsets.matrix, learned, size, rank), guess)
 
     # A factor's entry has variance `spread`, so that each component adds unexplained / rank to a value's.
     share = guess.unexplained / rank
@@ -58,36 +75,33 @@ def begin(model: Model, draws: LowRank, start: LowRank | None, learned: Learned,
         spread = spread.at[0].max(guess.unexplained)  # for the offsets of the lines
     perturbation = jnp.where(guess.sizes**2 < 1e-4 * share, PERTURBATION * jnp.sqrt(spread), 0)
 
-    def belief(side: Side, mean: Array, draws: Array, features: Features | None) -> Belief:
+    def belief(side: Side, mean: Array, draws: Array, sizes: Array, features: Features | None) -> Belief:
         mean, covariance = mean + perturbation[None] * draws, jnp.diag(spread)
         prior = Shared(jnp.zeros_like(spread), covariance)
         return Belief(
             mean,
             tpu.long_axis_last(jnp.broadcast_to(covariance, (len(mean), rank, rank))),
             uniform_cavity(side, mean, guess.unexplained),
-            prior if features is None else Regression.begin(features, len(mean), prior._replace(mean=thin.mean(mean))),
+            Regression.begin(features, len(mean), prior._replace(mean=thin.mean(mean)))
+            if features
+            else Sized(*prior, sizes),
         )
 
     pairs = ((factors.left, factors.right) for factors in (guess.means, draws))
-    u, v = map(belief, model.data.layout.sides, *pairs, model.features)
+    u, v = map(belief, model.data.layout.sides, *pairs, sizes, model.features)
     learned = learned._replace(noise=learned.noise._replace(variance=guess.noise_variance))
     return Course(Beliefs(u, v, learned), Components.first(guess.sizes**2), Progress.first(model.data))
 
 
-def _nothing(data: Data, like: LowRank, learned: Learned) -> tuple[_Guess, Learned]:
-    """At first a line's own values are its noise. Lines that dwarf the others would each take a component without."""
-    zero, unexplained, levels = jax.tree.map(jnp.zeros_like, like), jnp.ones_like(data.count), learned.noise.levels
-    if levels is not None:
-        squares = data.relative_sizes**2
-        rows, cols = jnp.split(1 + squares**2 / (squares + DWARFING), data.layout.shape[:1])
-        inverses = Levels(rows, cols, levels.pliancy).in_slots(data.layout, -1)
-        typical = data.mean(inverses)  # What all levels share belongs to the common variance.
-        levels, unexplained = (
-            levels._replace(rows=rows * typical, cols=cols),
-            data.mean(inverses, data.guess**2) / typical,
-        )
-    guess = _Guess(zero, zero.left[0], unexplained, FIRST_NOISE * unexplained)
-    return guess, learned._replace(noise=learned.noise._replace(levels=levels))
+def _nothing(data: Data, like: LowRank, learned: Learned, first: list[Array]) -> tuple[_Guess, Learned]:
+    """`first` holds the noise levels of the rows and of the columns."""
+    zero, levels = jax.tree.map(jnp.zeros_like, like), Levels(first[0], first[1], jnp.zeros_like(data.count))
+    inverses = levels.in_slots(data.layout, -1)
+    typical = data.mean(inverses)  # What all levels share belongs to the common variance.
+    unexplained = divide(data.mean(inverses, data.guess, data.guess), typical) + epsilon(typical) ** 2
+    if learned.noise.levels is not None:
+        learned = learned._replace(noise=learned.noise._replace(levels=levels._replace(rows=levels.rows * typical)))
+    return _Guess(zero, zero.left[0], unexplained, FIRST_NOISE * unexplained), learned
 
 
 def _offset_and_noise(model: Model, rank: int) -> _Guess:
@@ -97,11 +111,16 @@ def _offset_and_noise(model: Model, rank: int) -> _Guess:
     return _Guess(LowRank(left, jnp.sign(offset) * right), sizes, RATED_SIGNAL * variance, RATED_NOISE * variance)
 
 
-def _at(model: Model, start: LowRank, learned: Learned, size: ArrayLike) -> _Guess:
+def _at(model: Model, start: LowRank, learned: Learned, size: ArrayLike, rank: int) -> _Guess:
     side, sites = model.data.layout.rows, model.likelihood._sites(model.data, learned)
     weights, residual = side.keep(sites.precision), sites.values - side.sample(start.left, start.right)
     unexplained = divide(thin.dot(weights, residual, residual), thin.dot(weights)) + (size * epsilon(residual)) ** 2
     u, s, vt = start.svd()
     sizes = s / float(len(u) * vt.shape[1]) ** 0.5
-    means = LowRank(*(basis * sqrt(len(basis) * sizes)[None] for basis in (u, vt.T)))
-    return _Guess(means, sizes, unexplained, FIRST_NOISE * unexplained)
+    roots = sqrt(sizes)[None]
+    means = (basis * (len(basis) ** 0.5 * roots) for basis in (u, vt.T))
+
+    def resized(part: Array) -> Array:
+        return jax.lax.pad(part, np.zeros((), s.dtype), [(0, 0, 0)] * (part.ndim - 1) + [(0, rank - len(s), 0)])
+
+    return _Guess(LowRank(*map(resized, means)), resized(sizes), unexplained, FIRST_NOISE * unexplained)
