@@ -14,9 +14,16 @@ os.environ["MPLBACKEND"] = "agg"
 
 import hypothesis  # noqa: E402
 import jax  # noqa: E402
+import pytest  # noqa: E402
 
-jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_enable_x64", True)  # while modules make their constants
 jax.config.update("jax_numpy_rank_promotion", "raise")
 
 hypothesis.settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 hypothesis.settings.load_profile("quick")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_runtest_setup(item):
+    """A test and its fixtures run in float32, as a user's program does, unless it is marked."""
+    jax.config.update("jax_enable_x64", item.get_closest_marker("float64") is not None)

@@ -21,6 +21,16 @@ class Logistic(jc.likelihoods.Likelihood):
         return values * self.steepness * latent - jax.nn.softplus(self.steepness * latent)
 
 
+class Student(jc.likelihoods.Likelihood):
+    """With heavy tails, so not log-concave."""
+
+    scale: Any
+    freedom: float = 4.0
+
+    def log_prob(self, values, latent):
+        return jax.scipy.stats.t.logpdf((values - latent) / self.scale, self.freedom) - jnp.log(self.scale)
+
+
 class Measured(NamedTuple):
     latent: np.ndarray
     data: np.ndarray  # with NaN

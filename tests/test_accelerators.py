@@ -43,6 +43,7 @@ def test_waits_are_counted_at_each_call_and_only_in_loops():
     assert waits_in_loops(function.lower(np.eye(3))) == {"conditional": 2, "svd": 2, "qr": 2}
 
 
+@pytest.mark.float64
 def test_the_default_has_few_waits_there_and_the_same_answer(monkeypatch):
     problem = planted(0, (61, 47), 2, 5, noise=0.05)  # a shape that no cached trace has
     values = problem.values + 10 * (np.arange(len(problem.values)) % 40 == 0)
@@ -58,6 +59,7 @@ def test_the_default_has_few_waits_there_and_the_same_answer(monkeypatch):
         assert waits_in_loops(traced.lower(lowering_platforms=(platform,))) == {"conditional": 5, "svd": 5, "qr": 6}
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("rank", [1, 3])
 def test_the_kernels_in_a_tpus_order_give_the_same_answers_and_derivatives(rank, monkeypatch):
     arguments = cases.inputs(rank, np.float64, (31, 27))  # a shape that no cached trace has

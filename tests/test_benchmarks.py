@@ -32,7 +32,10 @@ from tests.measured import measured
 from tests.planted import planted
 from tests.problems import truth, with_holes
 
-pytestmark = pytest.mark.filterwarnings("ignore::jaxcomp.ConvergenceWarning", "ignore::jaxcomp.UndeterminedWarning")
+pytestmark = [
+    pytest.mark.float64,
+    pytest.mark.filterwarnings("ignore::jaxcomp.ConvergenceWarning", "ignore::jaxcomp.UndeterminedWarning"),
+]
 
 FOLDER = Path(common.__file__).parent
 COMMANDS = {file.stem for file in FOLDER.glob("*.py") if '__name__ == "__main__"' in file.read_text()}

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxcomp as jc
 from jaxcomp import geometry, least_squares, weights
 
+pytestmark = pytest.mark.float64
+
 RANDOM = np.random.default_rng(0)
 MANIFOLD = pymanopt.manifolds.FixedRankEmbedded(9, 7, 2)
 HERE, THERE = (jc.LowRank(RANDOM.standard_normal((9, 2)), RANDOM.standard_normal((7, 2))).svd() for _ in range(2))

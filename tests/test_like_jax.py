@@ -9,6 +9,8 @@ from numpy.testing import assert_allclose
 
 import jaxcomp as jc
 
+pytestmark = pytest.mark.float64
+
 RANDOM = np.random.default_rng(0)
 TRUTH = RANDOM.standard_normal((50, 2)) @ RANDOM.standard_normal((2, 40))
 MASK = RANDOM.random(TRUTH.shape) < 0.4

@@ -7,6 +7,8 @@ from numpy.testing import assert_allclose
 
 import jaxcomp as jc
 
+pytestmark = pytest.mark.float64
+
 RANDOM = np.random.default_rng(0)
 TARGET = RANDOM.standard_normal((8, 2)) @ RANDOM.standard_normal((2, 6))
 START = jc.LowRank(RANDOM.standard_normal((8, 2)), RANDOM.standard_normal((6, 2)))

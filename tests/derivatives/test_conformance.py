@@ -16,6 +16,8 @@ from tests.featured import featured
 from tests.misfit import KINDS, RANK, SHAPE, misfit
 from tests.problems import SOLVERS, slow_unless_central
 
+pytestmark = pytest.mark.float64
+
 SMALL = 16, 14
 STEP = 1e-6
 

@@ -11,6 +11,8 @@ import jaxcomp as jc
 from tests.planted import planted
 from tests.problems import SOLVERS, observe, with_holes
 
+pytestmark = pytest.mark.float64
+
 SHAPE, RANK = (40, 30), 2
 RANDOM = np.random.default_rng(0)
 PROBE = RANDOM.standard_normal(SHAPE)
@@ -55,7 +57,7 @@ def test_weights_give_the_weighted_minimum_and_zero_ignores_an_entry():
     problem, weights = small(noise=0.1), np.exp(PROBE)
     data = with_holes(problem)
     data[problem.rows[0], problem.cols[0]], weights[problem.rows[0], problem.cols[0]] = 1e6, 0
-    found = np.asarray(jc.complete(data, RANK, weights=weights).todense())
+    found = np.asarray(jc.complete(data, RANK, weights=weights, solver=jc.GaussNewton()).todense())
     pull = weights * np.nan_to_num(data - found)
     assert max(np.abs(pull @ found.T).max(), np.abs(pull.T @ found).max()) < 1e-7
     assert problem.error(found, np.eye(30)) < 0.1

@@ -3,9 +3,12 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from jaxcomp.derivatives.fixed_point import HORIZON, at_fixed_point
+
+pytestmark = pytest.mark.float64
 
 RANDOM = np.random.default_rng(0)
 MIXING = np.linalg.qr(RANDOM.standard_normal((20, 20))).Q * np.linspace(0.1, 0.97, 20)[None]

@@ -13,6 +13,8 @@ from jaxcomp.kernels import cavity, packing
 from jaxcomp.kernels.chunked import ChunkedSide
 from jaxcomp.kernels.dense import DenseSide
 
+pytestmark = pytest.mark.float64
+
 
 def pattern(fraction, shape=(37, 50)):
     random = np.random.default_rng(0)

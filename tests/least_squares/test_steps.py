@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose
 import jaxcomp as jc
 from jaxcomp import geometry, least_squares, weights
 
+pytestmark = pytest.mark.float64
+
 RANDOM = np.random.default_rng(0)
 ROWS, COLS = 9, 7
 DATA = RANDOM.standard_normal((ROWS, COLS))

@@ -47,8 +47,10 @@ def test_beats_gaussian_noise_and_gives_everything(kind, tmp_path):
     assert rms(predicted - expected[:-NEW]) < 0.9 * rms(plain.todense() - expected[:-NEW])
 
     low, high = map(np.asarray, solution.interval(*CELLS))
-    is_continuous = (low > given["likelihood"].low[None]) if kind == "censored" else np.full(SHAPE, kind == "weights")
-    is_inside = (low <= fresh[:-NEW]) & (fresh[:-NEW] <= high)
+    is_continuous = (
+        (low > np.float32(given["likelihood"].low)[None]) if kind == "censored" else np.full(SHAPE, kind == "weights")
+    )
+    is_inside = (low <= np.float32(fresh[:-NEW])) & (np.float32(fresh[:-NEW]) <= high)
     assert is_inside.mean() > 0.87
     assert not is_continuous.any() or 0.87 < is_inside[is_continuous].mean() < 0.93
 
@@ -119,6 +121,7 @@ def test_float32_under_vmap_with_features_and_a_value_that_cannot_be():
     assert rms(predicted[0] - found.expected[:-NEW]) < 0.11
 
 
+@pytest.mark.float64
 def test_zero_weights_ignore_entries_and_exact_data_stay_exact():
     found, data, options = problem("weights")
     data, weights = np.where(np.isnan(data), np.nan, found.latent[:-NEW]), options["weights"]

@@ -14,6 +14,8 @@ from jaxcomp.likelihoods.custom import Custom
 from jaxcomp.likelihoods.intervals import truncated
 from tests.measured import Logistic
 
+pytestmark = pytest.mark.float64
+
 BINOMIAL = likelihoods.NegativeBinomial(_dispersion=0.4)
 OPEN = 1e6
 

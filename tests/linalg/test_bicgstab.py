@@ -1,7 +1,10 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from jaxcomp.linalg.bicgstab import bicgstab
+
+pytestmark = pytest.mark.float64
 
 
 def test_solves_a_system_that_is_not_symmetric_and_reports_what_is_left():

@@ -6,6 +6,8 @@ from numpy.testing import assert_allclose
 
 import jaxcomp as jc
 
+pytestmark = pytest.mark.float64
+
 LEFT, RIGHT = (np.random.default_rng(size).standard_normal((size, 3)) for size in (7, 5))
 MATRIX, DENSE = jc.LowRank(LEFT, RIGHT), LEFT @ RIGHT.T
 

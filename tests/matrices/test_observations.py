@@ -91,6 +91,7 @@ def test_values_outside_float32_say_how_to_turn_on_float64(size):
         from_dense(HOLES * size)
 
 
+@pytest.mark.float64
 def test_precision_follows_the_input_and_the_setting():
     assert from_dense(HOLES).dtype == from_dense([[1, 2]]).dtype == from_dense([[True]]).dtype == np.float64
     assert from_dense(HOLES.astype(np.float32)).dtype == from_dense(jnp.ones((1, 1), "bfloat16")).dtype == np.float32

@@ -11,6 +11,8 @@ import jaxcomp as jc
 from jaxcomp import geometry
 from jaxcomp.minimization import pullback
 
+pytestmark = pytest.mark.float64
+
 SHAPE, RANK = (9, 7), 2
 random = np.random.default_rng(0)
 START = jc.LowRank(*(random.standard_normal((size, RANK)) for size in SHAPE))

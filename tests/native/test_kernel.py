@@ -25,9 +25,10 @@ from tests.native.cases import all_kernels, inputs
 
 ROOT = Path(__file__).parents[2]
 SOURCES = ROOT / "jaxcomp" / "native" / "cpp"
-pytestmark = pytest.mark.skipif(
-    shutil.which("c++") is None or os.getenv("JAXCOMP_NATIVE") == "0", reason="no native kernels"
-)
+pytestmark = [
+    pytest.mark.float64,
+    pytest.mark.skipif(shutil.which("c++") is None or os.getenv("JAXCOMP_NATIVE") == "0", reason="no native kernels"),
+]
 
 
 def without_the_library():

@@ -47,6 +47,7 @@ def test_the_layer_names_bad_shapes():
         layer(np.ones((2, 4, 3)), previous=layer.init_state(np.ones((4, 3))))
 
 
+@pytest.mark.float64
 def test_sparse_batches_share_one_compilation_and_the_gradient_is_that_of_ten_iterations():
     shape, count, random = (60, 40), 700, np.random.default_rng(0)
     layer, latent = jc.nn.Completion(3, likelihood=jc.likelihoods.Gaussian()), measured("weights", 0, shape, 3).latent

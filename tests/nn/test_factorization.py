@@ -15,6 +15,8 @@ from jaxcomp.nn import learning
 from tests import minibatches
 from tests.measured import measured
 
+pytestmark = pytest.mark.float64  # test_streams.py is in float32
+
 BATCH, COLS, RANK = 50, 80, 3
 CELLS = np.indices((BATCH, COLS))
 LAYER = jc.nn.Factorization(COLS, RANK, key=jax.random.key(0))

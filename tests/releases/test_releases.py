@@ -16,6 +16,8 @@ from jaxcomp.cli import app
 from tests.releases.record import named
 from tests.releases.surface import surface
 
+pytestmark = pytest.mark.float64
+
 RELEASES = sorted(file.parent for file in Path(__file__).parent.glob("*/surface.json"))
 STORED = [file for release in RELEASES for file in sorted(release.iterdir()) if file.suffix in (".pickle", ".npz")]
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)

@@ -10,6 +10,8 @@ from jaxcomp.selection import rank_search
 from tests.planted import planted
 from tests.problems import SHAPE, easy, error, observe, truth, with_holes
 
+pytestmark = pytest.mark.float64
+
 NOISE = 0.1
 EVERYWHERE = np.indices(SHAPE)
 nan = np.nan

@@ -10,6 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcomp as jc
 from tests.problems import RANK, SHAPE, easy, truth, with_holes
 
+pytestmark = pytest.mark.float64
+
 NAMES = [f"c{number}" for number in range(SHAPE[1])]
 FRAME = pd.DataFrame(with_holes(easy()), columns=NAMES)
 
@@ -88,7 +90,7 @@ def test_a_list_of_entries_is_not_silently_a_matrix():
     jc.complete(np.random.default_rng(0).integers(1, 6, (1500, 3)), 1, solver=solver)
 
 
-@pytest.mark.parametrize("offset", [1e4, 1e5, 1e9])
+@pytest.mark.parametrize("offset", [3e6, 1e9])
 @pytest.mark.parametrize("by_column", [False, True])
 def test_variation_that_float32_loses_beside_an_offset_warns(offset, by_column):
     data = with_holes(easy()) + offset * (1 + by_column * np.linspace(0, 1, SHAPE[1]))
@@ -96,6 +98,10 @@ def test_variation_that_float32_loses_beside_an_offset_warns(offset, by_column):
         jc.complete(data, RANK + 1)
 
 
-def test_an_offset_that_float32_can_hold_does_not_warn():
+@pytest.mark.parametrize(("offset", "error"), [(100, 0.01), (1e4, 0.03), (1e5, 0.3)])
+@pytest.mark.parametrize("by_column", [False, True])
+def test_an_offset_that_float32_can_hold_does_not_warn(offset, error, by_column):
+    offset = offset * (1 + by_column * np.linspace(0, 1, SHAPE[1]))
     with jax.enable_x64(False):
-        assert_allclose(np.asarray(jc.complete(with_holes(easy()) + 100, RANK + 1)), truth(easy()) + 100, atol=0.01)
+        found = np.asarray(jc.complete(with_holes(easy()) + offset, RANK + 1))
+    assert_allclose(found, truth(easy()) + offset, atol=error)

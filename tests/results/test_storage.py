@@ -22,6 +22,7 @@ def rewritten(path, **changes):
     return path
 
 
+@pytest.mark.float64
 def test_version_1_gives_what_it_gave():
     solution = jc.load(VERSION_1)
     assert (solution.rank, solution.status) == (1, jc.Status.SETTLED)
@@ -47,6 +48,7 @@ def test_a_round_trip_changes_nothing(change, tmp_path):
     jax.tree.map(lambda a, b: assert_array_equal(a, b, strict=True), jc.load(tmp_path / "fit"), solution)
 
 
+@pytest.mark.float64
 def test_a_file_cut_off_or_changed_anywhere_is_refused(tmp_path):
     data, path = VERSION_1.read_bytes(), tmp_path / "fit.npz"
     changed = bytearray(data)

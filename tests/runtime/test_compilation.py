@@ -76,6 +76,7 @@ def test_outliers_clusters_features_and_the_gradient_in_pure_jax():
     assert run_alone(HARD_DATA + FEATURES_AND_GRADIENT, JAXCOMP_NATIVE="0") == ["pure"]
 
 
+@pytest.mark.float64
 def test_a_solve_consumes_nothing_of_the_callers_and_runs_without_jit():
     data, key = np.outer([1.0, 2, 3], [1, 2, 4]), jax.random.key(1)
     observed, start = jc.Observations.from_dense(data), jc.LowRank(data[:, :1] + 1, data[:1].T)

@@ -14,6 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxcomp as jc
 from jaxcomp.runtime import eager
 
+pytestmark = pytest.mark.float64
+
 COLUMN = np.array([[1.0], [2.0], [2.0], [4.0]])
 
 

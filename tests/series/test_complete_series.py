@@ -18,6 +18,7 @@ def holed(seed=0):
     return np.where(gaps(seed), np.nan, sensors(seed))
 
 
+@pytest.mark.float64
 def test_gaps_are_filled_to_near_the_noise_and_known_cells_stay():
     found, hidden = jc.complete_series(holed()), gaps()
     filled = np.asarray(found)
@@ -57,6 +58,7 @@ def test_the_transform_follows_the_data():
         assert jc.complete_series(np.where(gaps(), np.nan, truth))._transform.exponent.max() == exponent
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("scale", [1e-100, 1e100])
 def test_the_units_do_not_matter(scale):
     scaled = np.asarray(jc.complete_series(scale * holed())) / scale
@@ -100,6 +102,7 @@ def test_a_saved_fit_gives_the_same_intervals(tmp_path):
         jc.load(path)
 
 
+@pytest.mark.float64
 def test_the_gradient_is_that_of_the_whole_fit(monkeypatch):
     """With tight solves, since differences would show where each was cut short. The shape is compiled only here."""
     monkeypatch.setattr(process, "TOLERANCE", 1e-5)

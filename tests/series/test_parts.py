@@ -12,6 +12,8 @@ from jaxcomp.series.axes import Axes
 from jaxcomp.series.process import Process
 from jaxcomp.series.transform import Transform
 
+pytestmark = pytest.mark.float64
+
 SERIES, TIMES = 3, 12
 
 

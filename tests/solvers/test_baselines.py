@@ -14,6 +14,8 @@ from jaxcomp.solvers import descent, optspace, rtrmc
 from tests.planted import planted
 from tests.problems import RANK, easy, error, observe, projected, truth, with_holes
 
+pytestmark = pytest.mark.float64
+
 SMALL = planted(0, (10, 12), 2, 2.2, 2, 0.1)
 SEEN = ~np.isnan(with_holes(SMALL))
 DATA = np.nan_to_num(with_holes(SMALL))

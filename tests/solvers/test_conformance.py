@@ -11,6 +11,8 @@ import jaxcomp as jc
 from tests.planted import planted
 from tests.problems import RANK, SHAPE, SOLVERS, easy, error, observe, slow_unless_central, truth, with_holes
 
+pytestmark = pytest.mark.float64
+
 
 @pytest.fixture(params=SOLVERS, ids=lambda solver: type(solver).__name__)
 def solver(request):

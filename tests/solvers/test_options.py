@@ -14,6 +14,8 @@ from jaxcomp.solvers import gauss_newton, starts
 from tests.planted import planted
 from tests.problems import RANK, easy, error, observe, projected, sparse, truth, with_holes
 
+pytestmark = pytest.mark.float64
+
 unconverged = pytest.mark.filterwarnings("ignore::jaxcomp.ConvergenceWarning", "ignore::jaxcomp.UndeterminedWarning")
 
 

@@ -63,6 +63,7 @@ def test_doubtful_times_are_refused(labels, message):
         slots(labels)
 
 
+@pytest.mark.float64
 def test_wide_long_shuffled_and_indexed_tables_get_the_fills_of_the_array():
     expected = np.asarray(jc.complete_series(DATA)).T
     shuffled = wide().sample(frac=1, random_state=0)

@@ -15,6 +15,8 @@ from jaxcomp.experiments.problems.grid import grid
 from jaxcomp.experiments.problems.near_pairs import closest, near_pairs
 from tests.planted import covering_pattern
 
+pytestmark = pytest.mark.float64
+
 KEY = jax.random.key(0)
 SHAPE, RANK = (40, 30), 3
 

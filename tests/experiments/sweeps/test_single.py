@@ -49,6 +49,7 @@ def test_binary_data_are_fitted_on_the_scale_of_the_matrix():
     assert "4/4" in str(results)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize(("likelihood", "mean"), [("bernoulli", scipy.special.ndtr), ("poisson", np.exp)])
 def test_discrete_values_have_their_mean_whatever_the_padding(likelihood, mean):
     latent, key = np.tile([-1.0, 0.5, 3.0], 3000), jax.random.key(0)

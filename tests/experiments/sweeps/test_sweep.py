@@ -16,6 +16,7 @@ from jaxcomp.experiments.sweeps.progress import Meter
 from tests.experiments.cheap_sweep import Descent, assert_same_rows, reference, run
 
 
+@pytest.mark.float64
 @pytest.mark.filterwarnings("ignore::jaxcomp.ConvergenceWarning", "ignore::jaxcomp.UndeterminedWarning")
 def test_a_row_is_what_complete_gives_on_its_problem():
     results = reference().where(oversampling=2.5)
@@ -55,6 +56,7 @@ def test_a_trial_that_diverges_is_a_row():
     assert np.isfinite(results["error"]).all()
 
 
+@pytest.mark.float64
 def test_twenty_points_share_few_compilations_in_the_precision_asked_for():
     compilations = []
 

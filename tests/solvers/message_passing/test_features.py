@@ -27,6 +27,7 @@ def coverage(solution, values):
     return np.mean((low <= values) & (values <= high))
 
 
+@pytest.mark.float64
 def test_each_line_is_left_out_of_its_own_regression():
     random = np.random.default_rng(0)
     design = np.column_stack([np.ones(12), random.standard_normal((12, 4))])
@@ -41,6 +42,7 @@ def test_each_line_is_left_out_of_its_own_regression():
     assert_allclose(found.left_out, [without(line) for line in range(12)], atol=1e-9)
 
 
+@pytest.mark.float64
 @pytest.mark.parametrize("seed", range(3))
 def test_features_that_explain_the_factors_give_the_matrix_from_a_quarter_of_the_entries(seed):
     problem = featured(seed, oversampling=0.25)
@@ -86,6 +88,7 @@ def test_more_useless_features_than_lines_do_no_harm_and_hide_no_useful_group():
     assert errors[1] < 1.02 * errors[0]
 
 
+@pytest.mark.float64
 def test_units_and_the_order_of_a_frame_do_not_matter():
     problem = featured(2, oversampling=4, explained=0.8, noise=0.3)
     converted = problem.row_features * np.geomspace(1e-100, 1e100, 8)[None] + np.geomspace(1e-98, 1e102, 8)[None]
@@ -97,6 +100,7 @@ def test_units_and_the_order_of_a_frame_do_not_matter():
     assert_allclose(found, solve(problem), atol=1e-3)
 
 
+@pytest.mark.float64
 def test_features_work_with_outliers_and_with_a_band():
     problem = featured(3, oversampling=1.0)
     random = np.random.default_rng(4)

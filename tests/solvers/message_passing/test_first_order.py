@@ -9,6 +9,8 @@ import jaxcomp as jc
 from jaxcomp.solvers.message_passing.starts import first_order
 from tests.planted import planted
 
+pytestmark = pytest.mark.float64
+
 SHAPE, RANK = (480, 400), 20
 
 

@@ -18,6 +18,8 @@ from tests import patterns
 from tests.misfit import misfit
 from tests.problems import error, observe
 
+pytestmark = pytest.mark.float64
+
 SHAPE, BOUND = (120, 120), 5
 CLUSTERED = sorted(patterns.PATTERNS.keys() - {"uniform"})
 
@@ -308,13 +310,14 @@ def test_the_peaks_of_a_kernel_are_no_outliers():
 
 
 @pytest.mark.filterwarnings("ignore::jaxcomp.ConvergenceWarning")
-def test_a_generous_bound_draws_no_warning_and_uneven_units_draw_their_own():
+def test_a_generous_bound_draws_no_warning_and_uneven_units_under_one_noise_do():
     problem = make(4.5, rank=1, noise=0.05)
     assert len(problem.rows) < BOUND * (sum(SHAPE) - BOUND)
     assert solve(problem).rank == 1
     problem = make(4, rank=3, noise=0.1)
+    values = problem.values * np.geomspace(1, 1e6, SHAPE[1])[problem.cols]
     with pytest.warns(jc.UndeterminedWarning, match="Scale each column"):
-        solve(problem._replace(values=problem.values * np.geomspace(1, 1e6, SHAPE[1])[problem.cols]))
+        solve(problem._replace(values=values), likelihood=jc.likelihoods.Gaussian())
 
 
 def test_a_fit_that_explains_next_to_nothing_gives_a_warning():

@@ -11,6 +11,8 @@ from jaxcomp.runtime import eager
 from tests.planted import planted
 from tests.problems import error, observe
 
+pytestmark = pytest.mark.float64
+
 SHAPE, RANK = (1100, 900), 5
 
 

@@ -11,6 +11,8 @@ from jaxcomp.diagnosis.rigidity import is_determined
 from tests.planted import planted
 from tests.problems import error
 
+pytestmark = pytest.mark.float64
+
 SHAPE, BOUND, LENGTH = (150, 400), 6, 7000
 nan = np.nan
 
