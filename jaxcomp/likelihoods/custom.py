@@ -12,8 +12,9 @@ from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
 from jaxcomp.likelihoods.base import Likelihood, Normal
 from jaxcomp.likelihoods.quadrature import NODES, WEIGHTS, ByQuadrature, offset_of_mode
-from jaxcomp.likelihoods.tabulation import LOST_MASS, POINTS, Table, tabulate
-from jaxcomp.linalg.trees import when
+from jaxcomp.likelihoods.tabulation import LOST_MASS, POINTS, Table, density_at, tabulate
+from jaxcomp.linalg.scalars import divide
+from jaxcomp.linalg.trees import frozen, when
 from jaxcomp.support.labels import Labels
 
 VAGUE = 2.0  # the variance of a belief under which a value alone gives a guess
@@ -73,18 +74,23 @@ class Custom(ByQuadrature):
 
     def _quantile(self, score: Array, belief: Normal) -> Array:
         def of_counts(below: Array, share: Array) -> Array:
-            return jnp.sum(below < share, dtype=below.dtype) + 0 * below[0]
+            return jnp.sum(below < share, dtype=below.dtype)
 
         def of_tables(tables: Table, shares: Array, share: Array) -> Array:
             """By bisection on the grid of the middle one."""
             middle: Table = jax.tree.map(lambda part: part[len(part) // 2], tables)
 
-            def halve(_: int, ends: Array) -> Array:
-                below = shares @ jax.vmap(Table.distribution, (0, None))(tables, middle.value_at(ends.mean()))
-                return jnp.where((below < share) == np.array([True, False]), ends.mean(), ends)
+            def distribution(value: Array) -> Array:
+                return shares @ jax.vmap(Table.distribution, (0, None))(tables, value)
 
-            found = middle.value_at(jax.lax.fori_loop(0, BISECTIONS, halve, middle.places[::POINTS]).mean())
-            return found + 0 * tables.mean.sum()
+            def halve(_: int, ends: Array) -> Array:
+                is_short = distribution(middle.value_at(ends.mean())) < share
+                return jnp.where(is_short == np.array([True, False]), ends.mean(), ends)
+
+            found = frozen(middle.value_at(jax.lax.fori_loop(0, BISECTIONS, halve, middle.places[::POINTS]).mean()))
+            below, density = jax.jvp(distribution, (found,), (jnp.ones_like(found),))
+            found -= divide(below - share - frozen(below - share), frozen(density))  # zero, with the root's derivative
+            return jnp.where(middle.is_discrete, jnp.round(found), found)
 
         return self._summarised(belief, of_counts, of_tables, ndtr(score))
 
@@ -109,17 +115,17 @@ class Custom(ByQuadrature):
             latents, counts = mean + deviation * nodes, bounds[0] + jnp.arange(COUNTS, dtype=bounds.dtype)
 
             def by_counts(_: Array) -> Array:
-                masses = shares @ jnp.nan_to_num(jnp.exp(jax.vmap(lambda x: log_density(x)(counts))(latents)))
+                masses = shares @ jax.vmap(lambda x: density_at(log_density(x), counts))(latents)
                 below = jnp.cumsum(jnp.where(counts <= 1.5 * bounds[1] - bounds[0] / 2 + SPARE_COUNTS, masses, 0))
                 # A formula can go on past the values that are possible, as that for 0 and 1 does.
-                found = bounds[0] + of_counts(jnp.minimum(below / jnp.minimum(below[-1], 1), 1), *more)
+                found = bounds[0] + of_counts(jnp.minimum(divide(below, jnp.minimum(below[-1], 1)), 1), *more)
                 return jnp.where(jnp.abs(below - 1).min() < LOST_MASS, found, jnp.nan)
 
             def by_tables(_: Array) -> Array:
                 tables = jax.vmap(lambda x: tabulate(log_density(x), x, bounds, is_whole))(latents)
                 return of_tables(tables, shares, *more)
 
-            found = when(is_whole, by_counts, jnp.nan * mean)
+            found = when(is_whole, by_counts, jnp.full_like(mean, jnp.nan))
             return when(jnp.isnan(found), by_tables, found)
 
         return jnp.vectorize(of_cell)(belief.mean, 0 if belief.deviation is None else belief.deviation, *more)

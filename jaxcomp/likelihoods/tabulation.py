@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcomp.linalg.scalars import divide
 from jaxcomp.linalg.trees import frozen, select, when, zeros_of
 
 POINTS = 256
@@ -27,12 +28,21 @@ class Table(NamedTuple):
     places: Float[Array, " points+1"]  # the values of t between the points
     below: Float[Array, " points+1"]  # the distribution function there
     mean: Float[Array, ""]
+    is_discrete: Bool[Array, ""]
 
     def distribution(self, value: Array) -> Array:
         return jnp.interp(jnp.arcsinh((value - self.mode) / self.width), self.places, self.below)
 
     def value_at(self, place: Array) -> Array:
         return self.mode + self.width * jnp.sinh(place)
+
+
+def density_at(log_density: Callable[[Array], Array], values: Array) -> Array:
+    """Zero where the formula fails, which then stays out of the derivative too."""
+    densities = frozen(jnp.exp(log_density(values)))
+    is_defined = (densities > 0) & (densities < jnp.inf)
+    stand_in = values[jnp.argmax(is_defined)]
+    return jnp.where(is_defined, jnp.exp(log_density(jnp.where(is_defined, values, stand_in))), 0)
 
 
 def tabulate(log_density: Callable[[Array], Array], latent: Array, bounds: Array, is_whole: Bool[Array, ""]) -> Table:
@@ -44,12 +54,10 @@ def tabulate(log_density: Callable[[Array], Array], latent: Array, bounds: Array
     low, high = bounds
     span = jnp.where(high > low, high - low, jnp.maximum(jnp.abs(high), 1))
 
-    def logs(values: Array) -> Array:
-        return jnp.nan_to_num(log_density(values), nan=-jnp.inf, neginf=-jnp.inf)
-
     def reading(least: Array, is_discrete: Array) -> tuple[Table, Array]:
         def log_at(values: Array) -> Array:
-            return logs(jnp.where(is_discrete, jnp.round(values), values))
+            logs = log_density(jnp.where(is_discrete, jnp.round(values), values))
+            return jnp.nan_to_num(frozen(logs), nan=-jnp.inf, neginf=-jnp.inf)
 
         def zoom(_: int, ends: Array) -> Array:
             candidates = jnp.linspace(ends[0], ends[1], CANDIDATES)
@@ -69,9 +77,11 @@ def tabulate(log_density: Callable[[Array], Array], latent: Array, bounds: Array
 
         edges = jnp.ceil(mode + width * jnp.sinh(places))  # whole numbers count for the step that holds them
         offsets = jnp.where(is_discrete, jnp.round((edges[1:] + edges[:-1] - 1) / 2) - mode, offsets)
-        masses = jnp.where(is_discrete, jnp.diff(edges), steps) * jnp.exp(logs(mode + offsets))
+        masses = jnp.where(is_discrete, jnp.diff(edges), steps) * density_at(log_density, mode + offsets)
         below = jnp.append(0, jnp.cumsum(masses))
-        table = Table(mode, width, places, below / below[-1], mode + masses @ offsets / below[-1])
+        # Under a wide distribution, the sum over whole numbers cannot be told from the integral.
+        mean, is_discrete = mode + divide(masses @ offsets, below[-1]), is_discrete | (is_whole & (width > 1))
+        table = Table(mode, width, places, divide(below, below[-1]), mean, is_discrete)
         return table, jnp.nan_to_num(jnp.abs(below[-1] - 1), nan=jnp.inf)
 
     def improved(best: tuple[Table, Array], kind: tuple[Array, Array, Array]) -> tuple[tuple[Table, Array], None]:
@@ -85,4 +95,5 @@ def tabulate(log_density: Callable[[Array], Array], latent: Array, bounds: Array
     is_possible = jnp.stack([True, low >= 0, (low >= 0) & is_whole])
     blank = zeros_of(jax.eval_shape(reading, least[0], is_discrete[0]))[0], jnp.full_like(low, jnp.inf)
     table, lost = jax.lax.scan(improved, blank, (least, is_discrete, is_possible))[0]
-    return jax.tree.map(lambda part: jnp.where(lost < LOST_MASS, part, jnp.nan), table)
+    poison = jnp.where(lost < LOST_MASS, 0 * low, jnp.nan)
+    return table._replace(below=table.below + poison, mean=table.mean + poison)

@@ -119,7 +119,18 @@ def test_predictions_from_a_density_alone(name, data, distribution, mean):
     belief, shares = Normal(jnp.full(3, 0.7), jnp.zeros(3)), np.array([0.05, 0.5, 0.95])
     quantiles = eqx.filter_jit(likelihood._quantile)(jnp.asarray(stats.norm.ppf(shares)), belief)
     assert_allclose(distribution.cdf(quantiles), shares, atol=0.005)
+    assert np.all(quantiles % 1 == 0) == (name == "geometric")
     assert_allclose(eqx.filter_jit(likelihood._expected)(belief), mean or 0.7, rtol=0.02)
+
+
+def test_a_quantile_and_the_mean_move_with_the_entry():
+    likelihood = Custom.of(Density("log-normal"))._for_data(np.array([0.1, 30], np.float32), np.ones(2, bool), 1, None)
+
+    def summaries(mean):
+        belief = Normal(mean, jnp.array(0.75))
+        return jnp.stack([likelihood._quantile(jnp.array(1.0), belief), likelihood._expected(belief)])
+
+    assert_allclose(jax.jit(jax.jacrev(summaries))(jnp.zeros(())), np.exp([1.25, 1.25**2 / 2]), rtol=0.05)
 
 
 def test_a_density_without_its_constant_predicts_nothing():
