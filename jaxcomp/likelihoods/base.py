@@ -84,11 +84,8 @@ class Propagated(Likelihood):
     # In a fit, where the matrix is of size 1.
 
     def _begin(self, data: Data) -> Learned:
-        noise, vague = (
-            Noise.first(self._of_noise(data), self._has_levels),
-            Sites(data.guess, jnp.zeros_like(data.guess)),
-        )
-        learned = Learned(noise, vague, self._parameters(noise.variance))
+        noise = Noise.first(self._of_noise(data), self._has_levels)
+        learned = Learned(noise, Sites(data.guess, jnp.zeros_like(data.guess)), self._parameters(noise.variance))
         return learned._replace(sites=self._tilt_all(data, learned, data.guess, jnp.ones_like(data.guess)).sites)
 
     def _sites(self, data: Data, learned: Learned) -> Sites:

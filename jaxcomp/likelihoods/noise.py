@@ -102,9 +102,8 @@ class Noise(NamedTuple):
         (variance, old, weighing), tiny = self, epsilon(squares) ** 2
         if weighing is not None:
             weights = weighing.capped(data)
-            unsure = left_out.typical_variance * (
-                1 - divide(thin.dot(left_out.precision, freedom), left_out.total_precision)
-            )
+            of_noise = divide(thin.dot(left_out.precision, freedom), left_out.total_precision)  # of an error's variance
+            unsure = (1 - of_noise) * left_out.typical_variance
             # Pinned entries have no freedom, and those that are meant to be ignored get no say.
             say = weights * (divide(thin.dot(left_out.error, left_out.error), data.count) + tiny)
             say /= say + self.at_unit_weight

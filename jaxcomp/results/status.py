@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 EXACT_FIT = 1000  # epsilons. Rounding can hold the relative residual of an exact fit this high.
-ROUNDED = 3 * float(
-    np.finfo(np.float32).eps
-)  # In float32, each component adds at most this squared to the squared residual.
+# The relative residual that one component leaves in float32. Those of several add as independent errors do.
+ROUNDED = 3 * float(np.finfo(np.float32).eps)
 
 
 def rounding(dtype: Any, rank: Any, epsilons: float = EXACT_FIT) -> Any:

@@ -14,6 +14,7 @@ from jaxcomp.solvers.base import Solver
 DEFAULT_TOLERANCE = 50
 ROUNDING_RESIDUAL = 500  # below this, a residual that has stopped falling is rounding error
 ROUNDING_CHANGE = 8  # a step that moves the fit by less has only rounded differently
+GOAL = 2 / 3  # of the residual that counts as exact in float32. Fits reach about half.
 
 
 def may_stop(solver: Solver) -> Bool[Array, ""]:
@@ -25,7 +26,7 @@ def at_rounding(matrix: LowRank, learns_noise: bool, epsilons: float) -> ArrayLi
     if not learns_noise or matrix.right.dtype != jnp.float32:
         return epsilons * epsilon(matrix.right)
     squares = thin.mean(matrix.left**2) * thin.mean(matrix.right**2)
-    return rounding(jnp.float32, jnp.sum(squares > ROUNDED**2, dtype=jnp.float32)) * (2 / 3)
+    return GOAL * rounding(jnp.float32, jnp.sum(squares > ROUNDED**2, dtype=jnp.float32))
 
 
 def fits(solver: Solver, residual: Float[Array, ""], matrix: LowRank, learns_noise: bool) -> Bool[Array, ""]:

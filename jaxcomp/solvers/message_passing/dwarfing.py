@@ -24,7 +24,7 @@ def levels_and_sizes(data: Data) -> tuple[list[Array], list[Array]]:
     """
     logarithms, chance = data.log_sizes
     squares = jnp.exp(2 * jnp.stack([logarithms, logarithms - chance]))
-    levels, surely = 1 + squares**2 / (squares + DWARFING)
+    levels, surely = 1 + squares * (squares / (squares + DWARFING))
     sizes = jnp.exp2(jax.lax.round(jnp.log2(frozen(surely)) / 2))
     return jnp.split(levels, data.layout.shape[:1]), jnp.split(sizes, data.layout.shape[:1])
 
