@@ -70,8 +70,8 @@ def _led_astray(solution: Solution) -> Iterator[str]:
         )
     elif solution.status is Status.SUSPECT:
         yield (
-            "The fit predicts left-out entries worse than the values' mean does, so do not rely on it. Observe more "
-            "entries, or transform skewed values first."
+            "The fit predicts left-out entries no better than the values' mean does, so do not rely on it. Observe "
+            "more entries, or transform skewed values first."
         )
 
 

@@ -37,7 +37,7 @@ class Inference(NamedTuple):
     posterior: Posterior
     is_exact: Bool[Array, ""] | None  # the run has left the beliefs behind for an exact fit. None if it cannot.
     trusted: Layout  # the entries that it does not take for outliers
-    is_useless: ArrayLike = False  # the beliefs predict left-out entries worse than the values' mean does
+    is_useless: ArrayLike = False  # the beliefs predict left-out entries no better than the values' mean does
 
 
 class Limit(NamedTuple):

@@ -142,10 +142,10 @@ def test_a_density_without_its_constant_predicts_nothing():
     assert np.isnan(likelihood._expected(Normal(jnp.zeros(1), jnp.ones(1)))).all()
 
 
-@pytest.mark.filterwarnings("ignore:The counts vary")
+@pytest.mark.filterwarnings("ignore:The counts vary", "ignore:MessagePassing did not converge")
 @pytest.mark.parametrize("seed", range(4))
 def test_counts_that_no_dispersion_describes_end_near_the_margins(seed):
-    """They are mostly zero in some rows, and in the hundreds otherwise."""
+    """They are mostly zero in some rows, and in the hundreds otherwise. That holds whether or not the run settles."""
     random, latent, _ = planted(seed)
     rates, is_seen = np.exp(random.normal(-1, 2, (SHAPE[0], 1)) + latent), random.random(SHAPE) < 0.9
     counts = np.round(random.poisson(rates) * np.exp(random.normal(5, 1, SHAPE)))

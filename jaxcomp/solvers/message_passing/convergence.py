@@ -88,9 +88,13 @@ class Progress(NamedTuple):
         flags = dict.fromkeys(("is_undamped", "learns_levels", "over_relaxes"), no)
         return cls(iterations=zero, errors=data.guess, steady=zero, slow=zero, review=review, **sizes, **flags)
 
-    def is_useless(self, data: Data) -> Bool[Array, ""]:
-        """Whether learning has run away, which the model's own variances cannot show: they run away with it."""
-        return self.plain_error**2 > (USELESS + BY_CHANCE * data.count**-0.5) * (data.variance + DWARFED)
+    def is_useless(self, data: Data, freedom: Array) -> Bool[Array, ""]:
+        """Whether learning has run away, which the model's own variances cannot show: they run away with it.
+
+        A fit with more degrees of `freedom` than entries does not get the benefit of the doubt.
+        """
+        chance = jnp.where(freedom > data.count, -BY_CHANCE, BY_CHANCE) * data.count**-0.5
+        return self.plain_error**2 > (USELESS + chance) * (data.variance + DWARFED)
 
     @property
     def step_length(self) -> Float[Array, ""]:

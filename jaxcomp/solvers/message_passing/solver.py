@@ -35,6 +35,7 @@ from jaxcomp.solvers.message_passing import (
 from jaxcomp.solvers.message_passing.convergence import Course
 from jaxcomp.solvers.message_passing.iteration import Beliefs, Model
 from jaxcomp.solvers.message_passing.outlier_trial import Trial
+from jaxcomp.solvers.message_passing.rank import degrees_of_freedom
 from jaxcomp.solvers.message_passing.schedule import Options, Phase, Schedule
 from jaxcomp.solvers.message_passing.starts import first_order, incremental, offsets, random
 from jaxcomp.solvers.message_passing.starts.offsets import Offsets
@@ -290,9 +291,9 @@ class MessagePassing(Solver):
         weight_unit = observed.measurements and observed.measurements.weight_unit
         progress = in_dtype(observed.dtype, state.course.progress)
         believed = posterior.of(model, beliefs, is_doubted, weight_unit, progress.errors)
-        return Inference(
-            believed, is_exact, trusted, isinstance(model.likelihood, Gaussian) and progress.is_useless(model.data)
-        )
+        freedom = degrees_of_freedom(*observed.shape, state.course.components.alive)
+        is_useless = isinstance(model.likelihood, Gaussian) and progress.is_useless(model.data, freedom)
+        return Inference(believed, is_exact, trusted, is_useless)
 
 
 class _InPlace(MessagePassing):

@@ -144,11 +144,13 @@ def test_outliers_do_not_widen_the_intervals():
 def test_a_fit_that_predicts_worse_than_the_mean_is_suspect():
     """On a few entries that are mostly zero, some runs end by fitting the others exactly."""
     ratios = {True: [], False: []}
-    for seed in range(24):
+    for seed in range(48):
         _, truth, _, is_seen = planted(seed, 0.07)
         values = np.round(truth / 2)
         solution, findings = complete_quietly(with_traced_mask(np.where(is_seen, values, np.nan)), BOUND)
-        if solution.converged or any("worse than" in str(finding) for finding in findings):
+        if solution.status is jc.Status.CONVERGED:  # an exact fit of every entry, which too few of them confirm
+            assert any("cannot determine" in str(finding) for finding in findings)
+        elif solution.converged or any("no better than" in str(finding) for finding in findings):
             ratios[bool(solution.converged)].append(error(solution, values, ~is_seen) / values[~is_seen].std())
     assert max(ratios[True]) < 1.25
     assert np.median(ratios[False]) > 1
