@@ -136,9 +136,9 @@ def _of_units(
     least = noise * _rounding(learned, batch, old, pool) / learned.noise_variance + (rounding * data.guess) ** 2
     logarithms = jnp.log(jnp.maximum((rows.error**2 + least) / variance, rounding))
     # A constant column has no units, and as its noise vanished it would come to rule its prior.
-    repeats = jnp.abs(data.guess - batch.by_column(old.units.last)) <= rounding * jnp.abs(data.guess)
+    repeats = jnp.abs(data.guess - batch.by_column(old.units.last)) <= rounding * (jnp.abs(data.guess) + sqrt(variance))
     is_exact = noise * sites.precision > 1 - rounding**0.5
-    is_used = mask & ~(repeats & is_exact & (logarithms < 0) & (batch.by_column(level) <= 1))
+    is_used = mask & ~(repeats & is_exact & (logarithms < 0) & (batch.by_column(level) <= 1 + rounding))
     # An error says nothing of its column's level as far as it is due to the row, or to censoring.
     shares = is_used * (rows.variance - rows.cavity.variance + noise) / variance
     # What the typical columns have in common belongs to the noise.
