@@ -4,7 +4,7 @@ FOR_TESTS ?= --editable '.[test,docs]'
 # Its checkpointing needs fifty more packages, which the tests do not.
 FLAX ?= flax==0.12.6
 BIN := $(VENV)/bin
-BUILT_FROM := pyproject.toml setup.py $(wildcard jaxcomp/native/cpp/*)
+BUILT_FROM := pyproject.toml setup.py $(wildcard jaxcomp/backend/cpu/cpp/*)
 
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 # Many tests start a process, which should not compile every module that it imports again.

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-SOURCES = "jaxcomp/native/cpp"
+SOURCES = "jaxcomp/backend/cpu/cpp"
 FLAGS = [
     "-std=c++17",
     "-O2",
@@ -30,7 +30,7 @@ def kernels(name: str, flags: list[str]) -> Extension:
     """A plain shared library that uses nothing of Python's, so one build serves every version."""
     xla_headers = Path(importlib.util.find_spec("jaxlib").origin).parent / "include"
     return Extension(
-        f"jaxcomp.native._{name}",
+        f"jaxcomp.backend.cpu._{name}",
         [f"{SOURCES}/{name}.cc"],
         depends=sorted(map(str, Path(SOURCES).glob("*.h"))),
         extra_compile_args=[*FLAGS, *flags, "-isystem", str(xla_headers)],

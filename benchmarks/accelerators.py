@@ -25,11 +25,11 @@ from jax.experimental import topologies
 
 import jaxcomp as jc
 from benchmarks import common
+from jaxcomp.backend.lowered import waits_in_loops
 from jaxcomp.experiments.problems.generator import Kind
 from jaxcomp.experiments.problems.grid import grid
 from jaxcomp.experiments.sweeps import batch
 from jaxcomp.kernels import cavity
-from jaxcomp.support.lowered import waits_in_loops
 
 WITHOUT_NETWORK = ("unshare", "--map-root-user", "--net")
 SETTINGS = {

@@ -24,13 +24,13 @@ if TYPE_CHECKING:
     from jaxcomp import nn as nn
     from jaxcomp import optim as optim
     from jaxcomp import weights as weights
+    from jaxcomp.backend.cpu.library import kernel_path as kernel_path
     from jaxcomp.completion import complete as complete
     from jaxcomp.diagnosis.report import diagnose as diagnose
     from jaxcomp.matrices.entries import Entries as Entries
     from jaxcomp.matrices.low_rank import LowRank as LowRank
     from jaxcomp.matrices.observations import Observations as Observations
     from jaxcomp.minimization.minimize import minimize as minimize
-    from jaxcomp.native.library import kernel_path as kernel_path
     from jaxcomp.results.solution import Solution as Solution
     from jaxcomp.results.status import ConvergenceWarning as ConvergenceWarning
     from jaxcomp.results.status import Status as Status
@@ -40,29 +40,29 @@ if TYPE_CHECKING:
     from jaxcomp.series.storage import save as save
     from jaxcomp.solvers.base import Estimate as Estimate
     from jaxcomp.solvers.base import Solver as Solver
-    from jaxcomp.solvers.fpca import FPCA as FPCA
     from jaxcomp.solvers.gauss_newton import GaussNewton as GaussNewton
-    from jaxcomp.solvers.gnmr import GNMR as GNMR
-    from jaxcomp.solvers.hm_irls import HMIRLS as HMIRLS
-    from jaxcomp.solvers.irls import IRLS as IRLS
-    from jaxcomp.solvers.irls import StructuredIRLS as StructuredIRLS
-    from jaxcomp.solvers.lmafit import LMaFit as LMaFit
-    from jaxcomp.solvers.lrgeomcg import LRGeomCG as LRGeomCG
-    from jaxcomp.solvers.matrix_irls import MatrixIRLS as MatrixIRLS
     from jaxcomp.solvers.message_passing.solver import MessagePassing as MessagePassing
-    from jaxcomp.solvers.niht import NIHT as NIHT
-    from jaxcomp.solvers.nuclear_norm import NuclearNorm as NuclearNorm
-    from jaxcomp.solvers.optspace import OptSpace as OptSpace
-    from jaxcomp.solvers.r2rils import R2RILS as R2RILS
-    from jaxcomp.solvers.r3mc import R3MC as R3MC
-    from jaxcomp.solvers.riemannian_pursuit import RiemannianPursuit as RiemannianPursuit
-    from jaxcomp.solvers.rtrmc import RTRMC as RTRMC
-    from jaxcomp.solvers.scaled_asd import ScaledASD as ScaledASD
-    from jaxcomp.solvers.scaled_gd import ScaledGD as ScaledGD
-    from jaxcomp.solvers.sirls import SIRLS as SIRLS
-    from jaxcomp.solvers.sirls import StructuredSIRLS as StructuredSIRLS
-    from jaxcomp.solvers.stagewise_svp import StagewiseSVP as StagewiseSVP
-    from jaxcomp.solvers.svp import SVP as SVP
+    from jaxcomp.solvers.published.fpca import FPCA as FPCA
+    from jaxcomp.solvers.published.gnmr import GNMR as GNMR
+    from jaxcomp.solvers.published.hm_irls import HMIRLS as HMIRLS
+    from jaxcomp.solvers.published.irls import IRLS as IRLS
+    from jaxcomp.solvers.published.irls import StructuredIRLS as StructuredIRLS
+    from jaxcomp.solvers.published.lmafit import LMaFit as LMaFit
+    from jaxcomp.solvers.published.lrgeomcg import LRGeomCG as LRGeomCG
+    from jaxcomp.solvers.published.matrix_irls import MatrixIRLS as MatrixIRLS
+    from jaxcomp.solvers.published.niht import NIHT as NIHT
+    from jaxcomp.solvers.published.nuclear_norm import NuclearNorm as NuclearNorm
+    from jaxcomp.solvers.published.optspace import OptSpace as OptSpace
+    from jaxcomp.solvers.published.r2rils import R2RILS as R2RILS
+    from jaxcomp.solvers.published.r3mc import R3MC as R3MC
+    from jaxcomp.solvers.published.riemannian_pursuit import RiemannianPursuit as RiemannianPursuit
+    from jaxcomp.solvers.published.rtrmc import RTRMC as RTRMC
+    from jaxcomp.solvers.published.scaled_asd import ScaledASD as ScaledASD
+    from jaxcomp.solvers.published.scaled_gd import ScaledGD as ScaledGD
+    from jaxcomp.solvers.published.sirls import SIRLS as SIRLS
+    from jaxcomp.solvers.published.sirls import StructuredSIRLS as StructuredSIRLS
+    from jaxcomp.solvers.published.stagewise_svp import StagewiseSVP as StagewiseSVP
+    from jaxcomp.solvers.published.svp import SVP as SVP
     from jaxcomp.tables.imputing import impute as impute
 
 _SUBMODULES = [
@@ -80,7 +80,7 @@ _HOMES = {
     "complete_series": "series.completion",
     "diagnose": "diagnosis.report",
     "impute": "tables.imputing",
-    "kernel_path": "native.library",
+    "kernel_path": "backend.cpu.library",
     "minimize": "minimization.minimize",
     "load": "series.storage",
     "save": "series.storage",
@@ -94,28 +94,28 @@ _HOMES = {
     "Estimate": "solvers.base",
     "Solver": "solvers.base",
     "GaussNewton": "solvers.gauss_newton",
-    "MatrixIRLS": "solvers.matrix_irls",
+    "MatrixIRLS": "solvers.published.matrix_irls",
     "MessagePassing": "solvers.message_passing.solver",
-    "IRLS": "solvers.irls",
-    "StructuredIRLS": "solvers.irls",
-    "LMaFit": "solvers.lmafit",
-    "LRGeomCG": "solvers.lrgeomcg",
-    "NIHT": "solvers.niht",
-    "NuclearNorm": "solvers.nuclear_norm",
-    "R2RILS": "solvers.r2rils",
-    "ScaledASD": "solvers.scaled_asd",
-    "ScaledGD": "solvers.scaled_gd",
-    "SIRLS": "solvers.sirls",
-    "StructuredSIRLS": "solvers.sirls",
-    "StagewiseSVP": "solvers.stagewise_svp",
-    "SVP": "solvers.svp",
-    "FPCA": "solvers.fpca",
-    "GNMR": "solvers.gnmr",
-    "HMIRLS": "solvers.hm_irls",
-    "OptSpace": "solvers.optspace",
-    "R3MC": "solvers.r3mc",
-    "RiemannianPursuit": "solvers.riemannian_pursuit",
-    "RTRMC": "solvers.rtrmc",
+    "IRLS": "solvers.published.irls",
+    "StructuredIRLS": "solvers.published.irls",
+    "LMaFit": "solvers.published.lmafit",
+    "LRGeomCG": "solvers.published.lrgeomcg",
+    "NIHT": "solvers.published.niht",
+    "NuclearNorm": "solvers.published.nuclear_norm",
+    "R2RILS": "solvers.published.r2rils",
+    "ScaledASD": "solvers.published.scaled_asd",
+    "ScaledGD": "solvers.published.scaled_gd",
+    "SIRLS": "solvers.published.sirls",
+    "StructuredSIRLS": "solvers.published.sirls",
+    "StagewiseSVP": "solvers.published.stagewise_svp",
+    "SVP": "solvers.published.svp",
+    "FPCA": "solvers.published.fpca",
+    "GNMR": "solvers.published.gnmr",
+    "HMIRLS": "solvers.published.hm_irls",
+    "OptSpace": "solvers.published.optspace",
+    "R3MC": "solvers.published.r3mc",
+    "RiemannianPursuit": "solvers.published.riemannian_pursuit",
+    "RTRMC": "solvers.published.rtrmc",
 }
 __all__ = [*_HOMES, *_SUBMODULES]
 

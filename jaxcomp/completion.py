@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jaxcomp.backend.devices import in_mesh_of, members_apart, per_device
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.derivatives.implicit import implicit_outcome
 from jaxcomp.derivatives.minimum import Problem
 from jaxcomp.diagnosis.evidence import Evidence
@@ -32,13 +34,11 @@ from jaxcomp.results.status import Status, UndeterminedWarning
 from jaxcomp.runtime import arguments, driver, eager, traced
 from jaxcomp.runtime.arguments import Derivative
 from jaxcomp.runtime.attempts import Attempts
-from jaxcomp.selection import column_units, feature_trial
-from jaxcomp.selection.rank_search import FIRST_BOUND, learn_rank
+from jaxcomp.runtime.selection import column_units, feature_trial
+from jaxcomp.runtime.selection.rank_search import FIRST_BOUND, learn_rank
 from jaxcomp.solvers.base import Solver
 from jaxcomp.solvers.message_passing import MessagePassing
 from jaxcomp.support import checks
-from jaxcomp.support.devices import in_mesh_of, members_apart, per_device
-from jaxcomp.support.precision import full_precision
 from jaxcomp.support.threads import one_blas_thread
 from jaxcomp.support.tracing import is_traced
 

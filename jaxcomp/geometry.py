@@ -12,13 +12,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.linalg import thin, trees
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.support import shapes
-from jaxcomp.support.precision import full_precision
 
 __all__ = [
     "SVD",

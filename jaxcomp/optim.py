@@ -12,11 +12,11 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.geometry import SVD, Tangent, embed, inner, project, retract
 from jaxcomp.linalg.scalars import sqrt
 from jaxcomp.linalg.svd import pseudo_inverse, svd_of_matrix
 from jaxcomp.matrices.low_rank import LowRank
-from jaxcomp.support.precision import full_precision
 
 __all__ = ["riemannian_adam", "riemannian_sgd"]
 

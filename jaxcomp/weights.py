@@ -4,11 +4,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.geometry import Tangent, embed, project
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.svd import SVD, keep_leading
 from jaxcomp.support import shapes
-from jaxcomp.support.precision import full_precision
 
 __all__ = ["OneSided", "TwoSided", "entrywise", "shrink_geometrically", "shrink_to_tail"]
 

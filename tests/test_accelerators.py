@@ -9,11 +9,11 @@ import pytest
 from typer.testing import CliRunner
 
 import jaxcomp as jc
+from jaxcomp.backend.lowered import waits_in_loops
 from jaxcomp.cli import app
 from jaxcomp.experiments import device_check
-from jaxcomp.support.lowered import waits_in_loops
-from tests.native import cases
-from tests.native.test_kernel import assert_agree, without_the_library
+from tests.backend import cases
+from tests.backend.test_kernel import assert_agree, without_the_library
 from tests.planted import planted
 
 CHECK = ["check", "--size", "60", "--rank", "2"]

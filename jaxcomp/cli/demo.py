@@ -18,7 +18,7 @@ def demo(seed: Annotated[int, typer.Option(min=0, help="Picks the random matrix 
 
     jax.config.update("jax_enable_x64", True)
     import jaxcomp as jc
-    from jaxcomp.runtime.compilation import Compiled
+    from jaxcomp.backend.compilation import Compiled
 
     def draw(bits: jax.Array) -> jc.experiments.Problem:
         key = jax.random.key(bits)

@@ -10,12 +10,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from jaxcomp.files import formats
 from jaxcomp.support import atomic
+from jaxcomp.tables.text import formats
 
 if TYPE_CHECKING:
-    from jaxcomp.files.outcome import Outcome
-    from jaxcomp.files.sheet import Sheet
+    from jaxcomp.tables.text.outcome import Outcome
+    from jaxcomp.tables.text.sheet import Sheet
 
 MAX_MEGABYTES = 1000
 SEPARATOR_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
@@ -67,10 +67,10 @@ def fill(
 
     The layout and the dialect are detected. A report goes to standard error.
     """
-    from jaxcomp.files import layouts
-    from jaxcomp.files.outcome import Request
-    from jaxcomp.files.sheet import Hints, read
     from jaxcomp.tables import imputing
+    from jaxcomp.tables.text import layouts
+    from jaxcomp.tables.text.outcome import Request
+    from jaxcomp.tables.text.sheet import Hints, read
 
     try:
         imputing.check_options(rank, level, time)
@@ -114,7 +114,7 @@ def _load(file: Path, max_megabytes: float) -> bytes:
 
 def _write(sheet: "Sheet", outcome: "Outcome", out: Path | None, intervals: Path | None) -> None:
     """Neither file is replaced until both are written."""
-    from jaxcomp.files.outcome import interval_lines
+    from jaxcomp.tables.text.outcome import interval_lines
 
     with contextlib.ExitStack() as files:
 

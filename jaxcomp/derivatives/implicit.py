@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.derivatives.chart import chart_at
 from jaxcomp.derivatives.fixed_point import at_fixed_point
 from jaxcomp.derivatives.minimum import Problem, change_of_minimum
@@ -17,7 +18,6 @@ from jaxcomp.matrices.observations import Observations
 from jaxcomp.runtime import driver
 from jaxcomp.runtime.driver import Run
 from jaxcomp.solvers.base import Solver
-from jaxcomp.support.precision import full_precision
 
 
 @full_precision

@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
+from jaxcomp.backend.lowered import waits_in_loops
 from jaxcomp.completion import complete
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
-from jaxcomp.support.lowered import waits_in_loops
 
 OVERSAMPLING = 5
 NOISE = 0.1  # At this oversampling the error should be about half of it.

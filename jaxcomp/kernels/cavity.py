@@ -9,18 +9,18 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcomp.backend import tpu
+from jaxcomp.backend.cpu.fusion import stored
+from jaxcomp.backend.kernel import Kernel
 from jaxcomp.kernels.cavity_pullback import pull_back
 from jaxcomp.kernels.chunked import ChunkedSide
 from jaxcomp.kernels.dense import DenseSide
-from jaxcomp.kernels.fusion import stored
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.sharded import AXIS, SPLIT, WHOLE, ShardedSide
 from jaxcomp.kernels.side import Side, Slots, chunk_gram, chunk_sum, slot_dot
 from jaxcomp.linalg import blocks
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.trees import add_scaled
-from jaxcomp.native.kernel import Kernel
-from jaxcomp.support import tpu
 
 
 class Cavity(NamedTuple):
@@ -143,7 +143,7 @@ def _named(mean: Array, covariance: Array, cavity_mean: Array, cavity_variance: 
 
 
 def _half_sweep(side: Side, values: Slots, *numbers: Array) -> tuple[Array, ...]:
-    """The definition of `native/cpp/cavity.h`. The numbers may end with the lines' sums."""
+    """The definition of `backend/cpu/cpp/cavity.h`. The numbers may end with the lines' sums."""
     crossing, old = Cavity(*numbers[:2]), Cavity(*numbers[2:4])
     prior_mean, prior_covariance, site_precision, damping, guess, sizes, *sums = numbers[4:]
     regressors, variance = stored(side.cross(crossing.mean)), side.cross(crossing.variance)

@@ -9,11 +9,11 @@ from collections.abc import Callable, Sequence
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcomp.backend.kernel import Kernel
 from jaxcomp.kernels.side import Side, chunk_sum, slot_dot
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.blocks import product
 from jaxcomp.linalg.scalars import epsilon
-from jaxcomp.native.kernel import Kernel
 
 
 def pull_back(
@@ -44,7 +44,7 @@ def pull_back(
 
 
 def _pull_back(side: Side, twin: Array, values: Array, *numbers: Array) -> tuple[Array, ...]:
-    """The definition of `native/cpp/cavity_pullback.h`."""
+    """The definition of `backend/cpu/cpp/cavity_pullback.h`."""
     crossing_mean, crossing_variance, site, damping, mean, covariance, d_mean, d_covariance = numbers[:8]
     d_cavity = jnp.where(side.mask[..., None], numbers[8], 0)
     d_cavity_variance, d_error, d_variance = map(side.keep, numbers[9:])

@@ -1,7 +1,7 @@
 """Sparse entries in chunks of one width.
 
 A long line takes several chunks, so each line wastes less than one chunk however uneven the lines are.
-The functions below the class define the kernels of `native/cpp/entries.h`, and run wherever those do not.
+The functions below the class define the kernels of `backend/cpu/cpp/entries.h`, and run wherever those do not.
 """
 
 import functools
@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxcomp.kernels.fusion import pieces, stored
+from jaxcomp.backend import tpu
+from jaxcomp.backend.cpu.fusion import pieces, stored
+from jaxcomp.backend.kernel import MAX_RANK, Definition, Kernel
 from jaxcomp.kernels.side import Side, Slots, chunk_gram, chunk_sum, slot_dot
-from jaxcomp.native.kernel import MAX_RANK, Definition, Kernel
-from jaxcomp.support import tpu
 
 # Indexing without the handling of bounds, which would keep XLA from fusing it.
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}

@@ -14,12 +14,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from jaxcomp.backend.cpu import counting, library
+from jaxcomp.backend.kernel import Kernel
 from jaxcomp.kernels import sharded
 from jaxcomp.kernels.chunked import ChunkedSide
 from jaxcomp.kernels.dense import DenseSide
 from jaxcomp.kernels.layout import Layout
-from jaxcomp.native import counting, library
-from jaxcomp.native.kernel import Kernel
 from jaxcomp.support.tracing import AnyArray, is_traced, namespace
 
 # Matrix products overtake the native chunks about here, as message passing keeps a vector in every slot, empty or not.
@@ -233,7 +233,7 @@ def _empty(degrees: AnyArray, count: int) -> tuple[_Chunks, AnyArray]:
 def _fill(
     chunks: _Chunks, starts: AnyArray, line: AnyArray, crossing: AnyArray, kept: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """Each slot's place in the list, and each entry's flat slot. It defines `native/cpp/packing.h`."""
+    """Each slot's place in the list, and each entry's flat slot. It defines `backend/cpu/cpp/packing.h`."""
     xp, lines, size = namespace(line, crossing, kept), len(starts), chunks.mask.size
     order = sort_positions(xp.where(kept, line, lines), crossing).astype(np.int32)  # the unwanted entries last
     padding = starts - (xp.cumsum(chunks.degrees) - chunks.degrees)

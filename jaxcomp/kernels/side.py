@@ -12,7 +12,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcomp.kernels.fusion import MAX_FUSED, fused_sum, pieces
+from jaxcomp.backend.cpu.fusion import MAX_FUSED, fused_sum, pieces
 
 Slots = Float[Array, "chunks width"]
 

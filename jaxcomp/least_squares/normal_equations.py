@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.geometry import Tangent
 from jaxcomp.linalg import blocks, cg, thin
 from jaxcomp.linalg.scalars import epsilon
@@ -13,7 +14,6 @@ from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import add_scaled, vdot
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
-from jaxcomp.support.precision import full_precision
 
 # (A, B) for the tangent vector A Vᵀ + U Bᵀ. The core is counted twice, and in return the normal
 # equations are nearly block diagonal, with one block for each row of A and of B.

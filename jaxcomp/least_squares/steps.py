@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.geometry import Tangent, embed, project
 from jaxcomp.least_squares.normal_equations import (
     Pair,
@@ -24,7 +25,6 @@ from jaxcomp.linalg.trees import add_scaled
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import Factored, LowRank
 from jaxcomp.support import checks, shapes
-from jaxcomp.support.precision import full_precision
 from jaxcomp.weights import TwoSided
 
 Scaling = Literal["none", "columns", "blocks", "block-columns"]

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxcomp.backend.devices import per_device
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.sharded import on_host
 from jaxcomp.likelihoods.base import Likelihood, Propagated
@@ -17,8 +19,6 @@ from jaxcomp.likelihoods.gaussian import Gaussian
 from jaxcomp.likelihoods.weighting import relative
 from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.observations import Measurements, Observations
-from jaxcomp.support.devices import per_device
-from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced
 
 

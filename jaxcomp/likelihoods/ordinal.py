@@ -11,6 +11,7 @@ from jax.scipy.special import ndtr, ndtri
 from jax.scipy.stats import norm
 from jaxtyping import Array, Float
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.likelihoods.base import Learned, Normal
 from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
 from jaxcomp.likelihoods.intervals import FAR, Thresholded, truncated
@@ -18,7 +19,6 @@ from jaxcomp.linalg import blocks
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.support import checks
 from jaxcomp.support.labels import Labels
-from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced
 
 MOST_LEVELS, MOST_TRACED_LEVELS = 128, 16

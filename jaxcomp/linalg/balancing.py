@@ -4,11 +4,11 @@ import jax.numpy as jnp
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
+from jaxcomp.backend.kernel import Kernel
 from jaxcomp.linalg import blocks
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.svd import svd_of_matrix
 from jaxcomp.linalg.trees import frozen
-from jaxcomp.native.kernel import Kernel
 
 Square = Float[Array, "rank rank"]
 

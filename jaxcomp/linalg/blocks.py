@@ -6,10 +6,10 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcomp.backend import tpu
+from jaxcomp.backend.kernel import Kernel
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.linalg.scalars import divide, epsilon
-from jaxcomp.native.kernel import Kernel
-from jaxcomp.support import tpu
-from jaxcomp.support.precision import full_precision
 
 
 def diagonal(square: Float[Array, "r r"]) -> Float[Array, " r"]:

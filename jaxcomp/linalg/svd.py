@@ -14,11 +14,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcomp.backend.kernel import Kernel
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import divide, epsilon
-from jaxcomp.native.kernel import Kernel
 from jaxcomp.support import checks
-from jaxcomp.support.precision import full_precision
 
 MOST_JACOBI = 48  # rows of a square matrix. On larger ones LAPACK is many times faster than the native kernel.
 

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcomp.backend.kernel import Kernel
 from jaxcomp.linalg import blocks
-from jaxcomp.native.kernel import Kernel
 
 # `inner` sums up to this many runs of rows apart, however many threads there are, so that results repeat.
 RUNS = 16

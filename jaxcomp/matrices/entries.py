@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.side import Slots
@@ -12,7 +13,6 @@ from jaxcomp.linalg import scalars, thin
 from jaxcomp.matrices.low_rank import Factored, LowRank
 from jaxcomp.matrices.side_information import Features
 from jaxcomp.support import checks, shapes
-from jaxcomp.support.precision import full_precision
 
 
 class Entries(eqx.Module):

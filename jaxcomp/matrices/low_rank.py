@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcomp.backend import devices
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.linalg import scalars
 from jaxcomp.linalg.svd import SVD, svd_of_product
-from jaxcomp.support import checks, devices
-from jaxcomp.support.precision import full_precision
+from jaxcomp.support import checks
 from jaxcomp.support.tracing import is_traced
 
 

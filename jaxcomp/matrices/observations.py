@@ -10,11 +10,12 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcomp.backend import devices, limits
 from jaxcomp.kernels import packing
 from jaxcomp.kernels.packing import convert
 from jaxcomp.kernels.sharded import beside, on_host
 from jaxcomp.matrices.entries import Entries
-from jaxcomp.support import checks, devices, labels, limits
+from jaxcomp.support import checks, labels
 from jaxcomp.support.labels import Labels
 from jaxcomp.support.pickling import Extensible
 from jaxcomp.support.tracing import AnyArray, is_traced, namespace

@@ -10,9 +10,9 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.support import checks, labels
 from jaxcomp.support.labels import Labels
-from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import AnyArray, is_traced, namespace
 
 MOSTLY_NOISE = 0.25  # of the values' variance. With less error the entries determine the lines, and priors gain little.

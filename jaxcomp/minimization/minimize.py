@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.geometry import SVD, Cost, transport
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.trees import frozen, select
@@ -20,7 +21,6 @@ from jaxcomp.minimization.pullback import Point, norm, with_implicit_derivative
 from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import ConvergenceWarning, Status
 from jaxcomp.support import checks
-from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced
 
 METHODS = {"cg": methods.conjugate_gradients, "trust-region": methods.trust_region}

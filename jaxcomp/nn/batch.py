@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcomp.backend.devices import per_device
 from jaxcomp.kernels.cavity import Cavity, HalfSweep, Sites, half_sweep
 from jaxcomp.kernels.packing import occupied_columns, positions
 from jaxcomp.kernels.side import Slots
@@ -26,7 +27,6 @@ from jaxcomp.matrices.observations import Measurements, Observations
 from jaxcomp.nn import ranges
 from jaxcomp.nn.memory import Columns, Hyperparameters, State
 from jaxcomp.nn.units import CHANCE
-from jaxcomp.support.devices import per_device
 
 Pool = Callable[[Any], Any]  # adds up sums over the devices that hold parts of the batch
 

@@ -10,18 +10,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxcomp.backend import devices
 from jaxcomp.completion import complete
 from jaxcomp.likelihoods import Likelihood, measuring
 from jaxcomp.linalg.trees import zeros_of
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.matrices.side_information import as_groups
-from jaxcomp.nn.iterations import Iterations
 from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import Status
 from jaxcomp.runtime.arguments import Derivative
 from jaxcomp.solvers.base import Solver
 from jaxcomp.solvers.message_passing import MessagePassing
-from jaxcomp.support import checks, devices
+from jaxcomp.solvers.message_passing.fixed_length import Iterations
+from jaxcomp.support import checks
 from jaxcomp.support.pickling import Extensible
 
 

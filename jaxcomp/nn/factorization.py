@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray, UInt32
 
+from jaxcomp.backend import devices, limits
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.kernels.cavity import Prior
 from jaxcomp.kernels.sharded import ShardedSide
 from jaxcomp.likelihoods import Gaussian, Likelihood, measuring
@@ -28,10 +30,9 @@ from jaxcomp.nn.memory import State
 from jaxcomp.results.posterior import Factor, LineNoise, Posterior
 from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import ConvergenceWarning, Status
-from jaxcomp.support import checks, devices, limits
+from jaxcomp.support import checks
 from jaxcomp.support.keys import checked_key
 from jaxcomp.support.pickling import Extensible
-from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced
 
 _WARNINGS: dict[Any, str] = {

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.likelihoods.base import Propagated
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import Square
@@ -14,7 +15,6 @@ from jaxcomp.nn.units import Units
 from jaxcomp.results.posterior import Factor, Posterior
 from jaxcomp.solvers.message_passing.priors.shared import Shared
 from jaxcomp.solvers.message_passing.starts.random import PERTURBATION
-from jaxcomp.support.precision import full_precision
 
 DRIFT_AFTER_FIT = 1e-7
 MOST_CREDIT = 10  # So many foreign batches in a row are a new stream, and no accident.

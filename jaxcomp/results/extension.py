@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.kernels.cavity import Prior
 from jaxcomp.kernels.side import Slots
 from jaxcomp.likelihoods.base import Learned
@@ -18,7 +19,6 @@ from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.posterior import Factor, Posterior
-from jaxcomp.support.precision import full_precision
 
 # Passes that weigh a new row's entries by how uncertain their columns are, given the row found so far.
 REWEIGHTINGS = 3

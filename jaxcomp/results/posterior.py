@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.kernels.cavity import Prior
 from jaxcomp.kernels.packing import positions
 from jaxcomp.likelihoods.base import Propagated
@@ -21,7 +22,6 @@ from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.side_information import Units
 from jaxcomp.results.calibration import GAUSSIAN, Calibration
 from jaxcomp.support.pickling import Extensible
-from jaxcomp.support.precision import full_precision
 
 BATCH_NUMBERS = 1 << 20
 RARE_SHARE = 1e-4  # of outliers, in data that show none

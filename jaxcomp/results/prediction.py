@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.likelihoods.base import Normal, Propagated
 from jaxcomp.likelihoods.gaussian import Gaussian
 from jaxcomp.linalg import blocks
@@ -15,7 +16,6 @@ from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.results.calibration import corrected
 from jaxcomp.results.posterior import Factor, Posterior
-from jaxcomp.support.precision import full_precision
 
 BATCH = 1 << 12  # cells at once, since a likelihood may take a table of numbers for each
 

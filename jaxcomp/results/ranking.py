@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.packing import positions
 from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.results import prediction
 from jaxcomp.results.posterior import Posterior
-from jaxcomp.support.precision import full_precision
 
 BLOCK_CELLS = 1 << 20
 SLOTS_AT_ONCE = 1 << 12

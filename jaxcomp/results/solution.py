@@ -9,6 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jaxcomp.backend.devices import per_device
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.likelihoods.base import Propagated
 from jaxcomp.likelihoods.measuring import measured
 from jaxcomp.linalg.scalars import divide, epsilon
@@ -21,11 +23,9 @@ from jaxcomp.results.posterior import Posterior, of_fit
 from jaxcomp.results.ranking import largest
 from jaxcomp.results.status import EXACT_FIT, Status, rounding
 from jaxcomp.support import checks, labels
-from jaxcomp.support.devices import per_device
 from jaxcomp.support.keys import checked_key
 from jaxcomp.support.labels import Labels
 from jaxcomp.support.pickling import Extensible
-from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced, namespace
 
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
+from jaxcomp.backend import limits
 from jaxcomp.kernels.sharded import ShardedSide
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import is_tracing
@@ -17,7 +18,7 @@ from jaxcomp.results.solution import Solution
 from jaxcomp.runtime.attempts import Start
 from jaxcomp.runtime.empty_lines import Compaction
 from jaxcomp.solvers.base import Solver, checked
-from jaxcomp.support import checks, keys, limits
+from jaxcomp.support import checks, keys
 from jaxcomp.support.tracing import is_traced
 
 Derivative = Literal["implicit", "unrolled"]

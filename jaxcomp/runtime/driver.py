@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.linalg import scalars, thin
 from jaxcomp.linalg.trees import select
 from jaxcomp.matrices.low_rank import LowRank
@@ -22,7 +23,6 @@ from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import Status
 from jaxcomp.solvers import starts, stopping
 from jaxcomp.solvers.base import Inference, Solver
-from jaxcomp.support.precision import full_precision
 
 RUNNING = -1
 

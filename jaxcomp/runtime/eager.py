@@ -8,17 +8,17 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
+from jaxcomp.backend import limits
+from jaxcomp.backend.compilation import Compiled
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.solution import Solution
 from jaxcomp.runtime import arguments, driver
 from jaxcomp.runtime.attempts import Attempts, Stage
-from jaxcomp.runtime.compilation import Compiled
 from jaxcomp.runtime.driver import Run
 from jaxcomp.runtime.empty_lines import Compaction
 from jaxcomp.runtime.progress import Progress
 from jaxcomp.solvers.base import Solver
-from jaxcomp.support import limits
-from jaxcomp.support.precision import full_precision
 
 # Each burst maps its working memory afresh, which can cost as much as a step.
 BURST_SECONDS = 1.0

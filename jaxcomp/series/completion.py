@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from jaxcomp.backend import limits
+from jaxcomp.backend.devices import per_device
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.completion import complete
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.results.status import ConvergenceWarning, Status, UndeterminedWarning
@@ -17,9 +20,7 @@ from jaxcomp.series.learning import Fit, Mask, first_fill, learn, padded_length
 from jaxcomp.series.process import SMALL, Panel, normal
 from jaxcomp.series.solution import SeriesSolution
 from jaxcomp.series.transform import EXPONENTS, FEWEST_VALUES, Transform, varies
-from jaxcomp.support import checks, limits
-from jaxcomp.support.devices import per_device
-from jaxcomp.support.precision import full_precision
+from jaxcomp.support import checks
 from jaxcomp.support.tracing import is_traced, namespace
 from jaxcomp.support.wording import listed
 

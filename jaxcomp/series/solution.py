@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.linalg.scalars import sqrt
 from jaxcomp.results.status import Status
 from jaxcomp.series.learning import Model, padded, span_of
 from jaxcomp.series.process import Panel, normal
 from jaxcomp.series.transform import Transform, varies
 from jaxcomp.support import checks
-from jaxcomp.support.precision import full_precision
 from jaxcomp.support.tracing import is_traced
 
 DRAWS = 32  # behind the intervals, whose widths they give to an eighth

@@ -1,1 +1,1 @@
-"""One file for each published method, and a folder for the default. Import solvers from `jaxcomp`."""
+"""What a solver is, the default one, and the published ones. Import solvers from `jaxcomp`."""

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxcomp.support.devices import whole
+from jaxcomp.backend.devices import whole
 from jaxcomp.support.tracing import AnyArray, is_traced
 
 MAX_DENSE_BYTES = 4 * 2**30

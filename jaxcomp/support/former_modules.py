@@ -20,6 +20,19 @@ MOVED = {
         )
         for name in names.split()
     },
+    **{
+        f"jaxcomp.{parent}.{name}": f"jaxcomp.{parent}.{folder}.{name}"
+        for parent, folder, names in (
+            ("solvers", "published", "fpca gnmr hm_irls irls lmafit lrgeomcg matrix_irls niht nuclear_norm optspace"),
+            (
+                "solvers",
+                "published",
+                "r2rils r3mc riemannian_pursuit rtrmc scaled_asd scaled_gd sirls stagewise_svp svp",
+            ),
+            ("tables", "models", "covariances curves gaussian leverage mixtures narrow outliers overlap warping wide"),
+        )
+        for name in names.split()
+    },
 }
 
 

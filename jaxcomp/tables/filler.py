@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcomp.support.threads import one_blas_thread
-from jaxcomp.tables import fitting, limits, outliers, scales
+from jaxcomp.tables import fitting, limits, scales
 from jaxcomp.tables.bounds import Bounds
 from jaxcomp.tables.entries import Entries, Suspects
 from jaxcomp.tables.findings import Findings
 from jaxcomp.tables.fitting import DEFAULT_LEVEL, TableFit
 from jaxcomp.tables.limits import Limits
-from jaxcomp.tables.outliers import ERRATIC, Screen
+from jaxcomp.tables.models import outliers
+from jaxcomp.tables.models.outliers import ERRATIC, Screen
 from jaxcomp.tables.units import Summary
 
 # The narrow model costs the cube of the columns for each step, and of a row's missing cells for each row.

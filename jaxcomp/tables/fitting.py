@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.special
 
-from jaxcomp.tables import narrow
-from jaxcomp.tables.curves import Power, Warp
 from jaxcomp.tables.entries import Entries, Suspects
-from jaxcomp.tables.gaussian import Gaussian
+from jaxcomp.tables.models import narrow
+from jaxcomp.tables.models.curves import Power, Warp
+from jaxcomp.tables.models.gaussian import Gaussian
 from jaxcomp.tables.units import Summary, Units
 
 DEFAULT_LEVEL = 0.9

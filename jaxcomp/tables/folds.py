@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from jaxcomp.tables import covariances, held_out
-from jaxcomp.tables.gaussian import Rows
+from jaxcomp.tables import held_out
+from jaxcomp.tables.models import covariances
+from jaxcomp.tables.models.gaussian import Rows
 from jaxcomp.tables.roles import Columns, Roles
 from jaxcomp.tables.units import Summary
 

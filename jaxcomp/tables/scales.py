@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from jaxcomp.tables import fitting, held_out, limits
-from jaxcomp.tables.curves import Warp
 from jaxcomp.tables.entries import Entries, by_column
 from jaxcomp.tables.fitting import DEFAULT_LEVEL, TableFit
-from jaxcomp.tables.warping import Menu, Sketch
+from jaxcomp.tables.models.curves import Warp
+from jaxcomp.tables.models.warping import Menu, Sketch
 
 CLEARLY_WORSE = 1.5
 # The columns of a wide table have curves of their own if they typically have this many values.

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
-from jaxcomp.support import limits
+from jaxcomp.backend import limits
 from tests import minibatches
 from tests.measured import CUTS
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
-from jaxcomp.selection import rank_search
+from jaxcomp.runtime.selection import rank_search
 from tests.planted import planted
 from tests.problems import SHAPE, easy, error, observe, truth, with_holes
 

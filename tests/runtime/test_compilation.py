@@ -13,8 +13,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
+from jaxcomp.backend.compilation import Compiled
 from jaxcomp.cli import cache
-from jaxcomp.runtime.compilation import Compiled
 
 
 def test_a_stage_is_traced_once_for_each_shape_and_option():

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 import jaxcomp as jc
 from jaxcomp.geometry import SVD
 from jaxcomp.linalg.trust_region import truncated_cg
-from jaxcomp.solvers import descent, optspace, rtrmc
+from jaxcomp.solvers.published import descent, optspace, rtrmc
 from tests.planted import planted
 from tests.problems import RANK, easy, error, observe, projected, truth, with_holes
 

@@ -7,9 +7,10 @@ import scipy.stats
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcomp as jc
-from jaxcomp.tables import curves, filler
-from jaxcomp.tables.gaussian import Gaussian, Rows
-from jaxcomp.tables.mixtures import Mixture
+from jaxcomp.tables import filler
+from jaxcomp.tables.models import curves
+from jaxcomp.tables.models.gaussian import Gaussian, Rows
+from jaxcomp.tables.models.mixtures import Mixture
 from tests.tables.test_impute import rms, table
 
 

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcomp as jc
 from jaxcomp.tables import filler
-from jaxcomp.tables.gaussian import Gaussian, Rows
+from jaxcomp.tables.models.gaussian import Gaussian, Rows
 from jaxcomp.tables.units import Summary
 
 nan = np.nan
@@ -34,7 +34,7 @@ def rms(errors):
 
 @pytest.mark.parametrize("many", [1, 100])
 def test_conditioning_agrees_with_the_textbook(many, monkeypatch):
-    monkeypatch.setattr("jaxcomp.tables.gaussian.MANY_BLOCKS", many)
+    monkeypatch.setattr("jaxcomp.tables.models.gaussian.MANY_BLOCKS", many)
     random = np.random.default_rng(0)
     root = random.standard_normal((5, 5))
     mean, covariance = random.standard_normal(5), root @ root.T + np.eye(5)

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 import jaxcomp as jc
 from jaxcomp.sklearn import LowRankImputer
 from jaxcomp.tables import filler, held_out
-from jaxcomp.tables.gaussian import Gaussian, Rows
-from jaxcomp.tables.overlap import Overlap
+from jaxcomp.tables.models.gaussian import Gaussian, Rows
+from jaxcomp.tables.models.overlap import Overlap
 from tests.tables.test_impute import rms, table
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.experiments.problems import factors, measurements, own, sampling
 from jaxcomp.experiments.problems.grid import grid
 from jaxcomp.experiments.problems.near_pairs import near_pairs
@@ -18,7 +19,6 @@ from jaxcomp.experiments.problems.points import SETTINGS, Point
 from jaxcomp.experiments.problems.problem import Problem as Problem  # released pickles look for it here
 from jaxcomp.linalg import scalars
 from jaxcomp.matrices.low_rank import LowRank
-from jaxcomp.support.precision import full_precision
 
 
 def random_problem(key: PRNGKeyArray, shape: tuple[int, int], rank: int, **settings: Any) -> Problem:

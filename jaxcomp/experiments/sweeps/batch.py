@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.experiments.problems.generator import Kind, as_key, draw
 from jaxcomp.experiments.problems.measurements import for_solver
 from jaxcomp.experiments.problems.problem import checksum, relative_error, weakest_share
@@ -17,7 +18,6 @@ from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.runtime import driver
 from jaxcomp.solvers.base import Solver
-from jaxcomp.support.precision import full_precision
 
 EMPTY = 0  # tickets count from 1, so that a batch of zeros is an empty one
 # Slots are refilled a quarter of the batch at a time: setting up is batched too, and few slots stand idle.

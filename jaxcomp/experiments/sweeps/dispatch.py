@@ -12,12 +12,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxcomp.backend.compilation import Compiled
 from jaxcomp.experiments.problems.generator import Kind, point_seed, trial_bits
 from jaxcomp.experiments.problems.points import Point
 from jaxcomp.experiments.sweeps import batch
 from jaxcomp.experiments.sweeps.cluster import AXIS, Cluster
 from jaxcomp.experiments.sweeps.plan import Job
-from jaxcomp.runtime.compilation import Compiled
 from jaxcomp.solvers.base import Solver
 from jaxcomp.support.keys import as_like, as_plain
 from jaxcomp.support.threads import in_background

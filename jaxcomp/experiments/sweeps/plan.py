@@ -9,13 +9,13 @@ import equinox as eqx
 import jax
 import numpy as np
 
+from jaxcomp.backend import limits
+from jaxcomp.backend.host_memory import host_memory
 from jaxcomp.experiments.problems.generator import Kind
 from jaxcomp.experiments.problems.points import Point
 from jaxcomp.experiments.sweeps import batch
 from jaxcomp.experiments.sweeps.cluster import Cluster
 from jaxcomp.solvers.base import Solver
-from jaxcomp.support import limits
-from jaxcomp.support.host_memory import host_memory
 
 # Points share a compilation while the longest list of entries is within this factor of the shortest.
 # The factor grows until that leaves few enough lengths.

@@ -21,7 +21,7 @@ from jaxcomp.experiments.sweeps.plan import Job
 from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import Status
 from jaxcomp.runtime import driver
-from jaxcomp.selection.rank_search import learn_rank
+from jaxcomp.runtime.selection.rank_search import learn_rank
 
 FIRST_BURST = 8  # steps, before any have been timed
 

@@ -4,9 +4,9 @@ import os
 
 import pytest
 
+from jaxcomp.backend import host_memory
 from jaxcomp.experiments.sweeps import plan
 from jaxcomp.experiments.sweeps.cluster import Cluster
-from jaxcomp.support import host_memory
 
 MIB = 2**20
 PHYSICAL = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")

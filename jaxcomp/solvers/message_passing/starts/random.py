@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxcomp.backend import tpu
 from jaxcomp.kernels.cavity import uniform_cavity
 from jaxcomp.kernels.side import Side
 from jaxcomp.likelihoods.base import Learned
@@ -25,7 +26,6 @@ from jaxcomp.solvers.message_passing.priors.shared import Shared
 from jaxcomp.solvers.message_passing.priors.sized import Sized
 from jaxcomp.solvers.message_passing.rank import Components
 from jaxcomp.solvers.message_passing.starts.offsets import Offsets
-from jaxcomp.support import tpu
 
 PERTURBATION = 0.1  # of the prior's deviation. Zero is a fixed point, which unused components need one to leave.
 FIRST_NOISE = 0.1  # of what the start leaves unexplained. From a low noise, weak components emerge one by one.

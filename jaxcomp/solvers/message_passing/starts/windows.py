@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcomp.backend import tpu
+from jaxcomp.backend.cpu.fusion import stored
 from jaxcomp.kernels.chunked import IN_BOUNDS, ChunkedSide, take
-from jaxcomp.kernels.fusion import stored
 from jaxcomp.kernels.layout import Layout
-from jaxcomp.support import tpu
 
 WINDOW_LINES = 24  # of the shorter side, for each component. The longer side's window holds the same share.
 WAVES_IN_WINDOW = 4  # at least

@@ -1,0 +1,58 @@
+"""`jit` for the stages of a call from Python, where the library can choose the compiler's options."""
+
+import functools
+import os
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jaxlib
+
+from jaxcomp.backend.cpu import executables, library
+
+SMALL = 2**19  # numbers in the largest array
+
+
+class Compiled:
+    """A function of pytrees of known arrays and hashable options, as for `eqx.filter_jit`.
+
+    Args:
+        runs_once: Whether a solve calls it only once, so that on a small problem optimising it would not pay.
+        consumes_last: Whether the results may take the memory of the last argument.
+    """
+
+    def __init__(self, function: Callable, *, runs_once: bool = False, consumes_last: bool = False):
+        self._function, self._runs_once, self._consumes_last = function, runs_once, consumes_last
+
+    def __call__(self, *arguments: Any) -> Any:
+        leaves, structure = jax.tree.flatten(arguments)
+        arrays, others = eqx.partition(leaves, eqx.is_array)
+        known = [leaf for leaf in arrays if isinstance(leaf, jax.Array)]
+        is_on_cpu = all(device.platform == "cpu" for leaf in known for device in leaf.devices())
+        level = None
+        if known and is_on_cpu and library.is_loaded():
+            level = 0 if self._runs_once and max(leaf.size for leaf in known) < SMALL else 1
+        kept = len(leaves) - self._consumes_last * len(jax.tree.leaves(arguments[-1]))
+        return _jitted(self._function, level)((structure, tuple(others)), arrays[:kept], arrays[kept:])
+
+
+@functools.cache
+def _jitted(function: Callable, level: int | None) -> Callable:
+    @functools.wraps(function, assigned=("__name__",), updated=())
+    def flat(options: tuple, kept: list, consumed: list) -> Any:
+        structure, others = options
+        return function(*structure.unflatten(eqx.combine([*kept, *consumed], list(others))))
+
+    del flat.__wrapped__
+    jitted = jax.jit(flat, static_argnums=0, donate_argnums=2, compiler_options=_cpu_options(level))
+    executables.own.add(jitted)
+    return jitted
+
+
+def _cpu_options(level: int | None) -> dict[str, Any] | None:
+    """With the native kernels XLA's own code takes little of the time to run, and most of the time to compile."""
+    if level is None or "xla_backend_optimization_level" in os.getenv("XLA_FLAGS", ""):
+        return None
+    options = {"xla_backend_optimization_level": level, "xla_cpu_parallel_codegen_split_count": 4}
+    return options | ({"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.9.") else {})

@@ -1,0 +1,1 @@
+"""One file for each published method. Import solvers from `jaxcomp`."""
