@@ -16,7 +16,6 @@ import json
 import math
 import re
 import time
-from unittest import mock
 
 import equinox as eqx
 import jax
@@ -136,8 +135,7 @@ def measure(target, name, lines, entries, rank):
     function, arguments = PROGRAMS[name](observed, int(rank))
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), arguments)
     began = time.process_time()
-    with mock.patch.object(jax, "default_backend", return_value=target):  # which the library asks while tracing
-        lowered = jax.jit(lambda *arguments: function(*arguments)).lower(*shapes)
+    lowered = jax.jit(lambda *arguments: function(*arguments)).lower(*shapes)
     compiled = lowered.compile(options)
     return {
         "seconds": time.process_time() - began,

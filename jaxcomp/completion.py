@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
+from jaxcomp.backend.control import is_tracing
+from jaxcomp.backend.cpu import executables
 from jaxcomp.backend.devices import in_mesh_of, members_apart, per_device
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.derivatives.implicit import implicit_outcome
@@ -23,7 +25,7 @@ from jaxcomp.likelihoods import Likelihood, measuring
 from jaxcomp.likelihoods.base import Propagated
 from jaxcomp.likelihoods.weighting import relative
 from jaxcomp.linalg.scalars import divide, sqrt
-from jaxcomp.linalg.trees import frozen, is_tracing
+from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.inputs import as_observations, as_weights
 from jaxcomp.matrices.low_rank import LowRank
@@ -99,6 +101,7 @@ def complete(
     return solution
 
 
+@executables.watched()
 @full_precision
 @jax.transfer_guard("allow")  # laying entries out, following a run and checking its result are done on the host
 def complete_quietly(

@@ -1,7 +1,8 @@
-"""A JAX primitive for a function that has a definition in JAX and a faster implementation in C++.
+"""A JAX primitive for a function whose code is chosen when it is lowered, and so when the device is known.
 
-Only lowering for a CPU picks the C++. Other devices, exported functions and arrays that the compiler partitions
-all use the definition. So do derivatives, except the first in reverse mode of a kernel that has a pullback.
+A `Kernel` has a definition in JAX, and a faster implementation in C++ that lowering for a CPU picks. Other devices,
+exported functions and arrays that the compiler partitions use the definition. So do derivatives, except the first in
+reverse mode of a kernel that has a pullback. A function `by_platform` is itself told which device it is traced for.
 
 The primitive has two parameters: the `function`, and the number of `batch_axes` that `vmap` has put in front.
 """
@@ -57,14 +58,51 @@ class Kernel:
 
     def __call__(self, *inputs: Any) -> Sequence[Array]:
         inputs = tuple(map(jnp.asarray, inputs))
-        if not (library.is_loaded() or self.pullback) or not self._takes(inputs):
-            return self.definition(*inputs)
+        if not (all(x.size and _is_whole(x) for x in inputs) and self._takes(inputs)):
+            return self.on(None)(*inputs)
         return per_device(functools.partial(_primitive.bind, function=self, batch_axes=0))(*inputs)
 
+    def on(self, platform: str | None) -> Definition:
+        return self.definition
+
+    def dtype(self, inputs: Sequence[Any]) -> np.dtype:
+        return next((x.dtype for x in inputs if x.dtype.kind == "f"), np.dtype(np.int32))
+
     def _takes(self, inputs: Sequence[Array]) -> bool:
-        kinds = {x.dtype.name for x in inputs[self.indices :]}
-        is_usual = kinds in ({"float32"}, {"float64"}, set()) and all(x.size and _is_whole(x) for x in inputs)
-        return is_usual and self.rank <= MAX_RANK
+        return {x.dtype.name for x in inputs[self.indices :]} in ({"float32"}, {"float64"}, set())
+
+
+def by_platform(function: Callable[..., Array], shape: Shape, *inputs: Any, options: tuple = ()) -> Array:
+    """`function(*options, platform, *inputs)`, which has that shape and the last input's dtype.
+
+    The platform is "cpu", "tpu", "gpu" for any other, or None if it cannot be known. Derivatives take the function
+    to be linear in each input.
+    """
+    return _Multilinear(function.__name__, function, (shape,), 0, 0, options=options)(*inputs)[0]
+
+
+@dataclasses.dataclass(frozen=True)
+class _Multilinear(Kernel):
+    definition: Callable[..., Any]
+    options: tuple = ()
+
+    is_native: ClassVar[bool] = False
+
+    def on(self, platform: str | None) -> Definition:
+        return lambda *inputs: [self.definition(*self.options, platform, *inputs)]
+
+    def dtype(self, inputs: Sequence[Any]) -> np.dtype:
+        return inputs[-1].dtype
+
+    def _takes(self, inputs: Sequence[Array]) -> bool:
+        return len({x.dtype for x in inputs if x.dtype.kind == "f"}) < 2
+
+
+def _pulled(kernel: Kernel, place: int, shape: Shape, platform: str | None, *arrays: Array) -> Array:
+    """The transpose of a multilinear kernel in one input, from its other inputs and its result's cotangent."""
+    *others, cotangent = arrays
+    zero = jnp.zeros(shape, cotangent.dtype)
+    return jax.vjp(lambda x: kernel.on(platform)(*others[:place], x, *others[place:])[0], zero)[1](cotangent)[0]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,7 +137,7 @@ def _is_whole(array: Array) -> bool:
 
 def _results(*inputs: Any, function: Kernel, batch_axes: int) -> list[Any]:
     batch = jnp.broadcast_shapes(*(x.shape[:batch_axes] for x in inputs))
-    dtype = next((x.dtype for x in inputs if x.dtype.kind == "f"), np.dtype(np.int32))
+    dtype = function.dtype(inputs)
     sharding = max((x.sharding for x in inputs), key=lambda sharding: (any(sharding.spec), sharding.mesh.size))
     sharding = sharding.update(spec=jax.sharding.PartitionSpec(*sharding.spec[:batch_axes]))
     return [jax.core.ShapedArray(batch + shape, dtype, sharding=sharding) for shape in function.shapes]
@@ -111,7 +149,9 @@ def _run_alone(*inputs: Array, function: Kernel, batch_axes: int) -> Sequence[Ar
         return _primitive.bind(*inputs, function=function, batch_axes=batch_axes)
 
 
-def _batch(inputs: Sequence[Array], axes: Sequence[int | None], *, function: Kernel, batch_axes: int) -> tuple:
+def _batch(_: Any, inputs: Sequence[Array], axes: Sequence[int | None], *, function: Kernel, batch_axes: int) -> tuple:
+    if all(axis is None for axis in axes):
+        return _primitive.bind(*inputs, function=function, batch_axes=batch_axes), [None] * len(function.shapes)
     # The new axis has length 1 in the inputs that all members share.
     moved = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(inputs, axes, strict=True))
     found = _primitive.bind(*moved, function=function, batch_axes=batch_axes + 1)
@@ -128,18 +168,20 @@ def _for_each(function: Definition, batch_axes: int, *inputs: Array) -> list[Arr
     return jax.vmap(one, axes)(*(x[0] if axis is None else x for x, axis in zip(inputs, axes, strict=True)))
 
 
-def _by_definition(*inputs: Array, function: Kernel, batch_axes: int) -> list[Array]:
-    return _for_each(function.definition, batch_axes, *inputs)
+def _by_definition(*inputs: Array, function: Kernel, batch_axes: int, platform: str | None = None) -> list[Array]:
+    return _for_each(function.on(platform), batch_axes, *inputs)
 
 
-_lower_anywhere = mlir.lower_fun(_by_definition, multiple_results=True)
+def _lower_definition(platform: str) -> Callable[..., Any]:
+    return mlir.lower_fun(functools.partial(_by_definition, platform=platform), multiple_results=True)
 
 
 def _lower_for_cpu(context: Any, *inputs: Any, function: Kernel, batch_axes: int) -> Any:
     module = context.module_context
     is_partitioned = getattr(module.axis_context, "num_devices", 1) > 1  # a custom call would gather its inputs
-    if not (function.is_native and library.is_loaded()) or is_partitioned or module.lowering_parameters.for_export:
-        return _lower_anywhere(context, *inputs, function=function, batch_axes=batch_axes)
+    is_native = function.is_native and function.rank <= MAX_RANK and library.is_loaded()
+    if not is_native or is_partitioned or module.lowering_parameters.for_export:
+        return _lower_definition("cpu")(context, *inputs, function=function, batch_axes=batch_axes)
     shared = {i: o for i, o in function.overwrites if context.avals_in[i].shape == context.avals_out[o].shape}
     numbers = {"rank": np.int64(function.rank), "work": np.int64(function.work), "batch_axes": np.int64(batch_axes)}
     call = jax.ffi.ffi_lowering(library.TARGET, operand_output_aliases=shared)
@@ -164,6 +206,9 @@ def _of_some(inputs: Sequence[Any], places: Sequence[int], options: dict) -> Cal
 def _jvp(inputs: Sequence[Array], tangents: Sequence[Any], **options: Any) -> tuple:
     places = tuple(i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero))
     kernel, results, changes = options["function"], _primitive.bind(*inputs, **options), [tangents[i] for i in places]
+    if isinstance(kernel, _Multilinear):
+        terms = (_primitive.bind(*_merged(inputs, [i], [tangents[i]]), **options)[0] for i in places)
+        return results, [functools.reduce(jnp.add, terms)]
     if kernel.pullback is None or isinstance(kernel, _Linearized):
         return results, jax.jvp(_of_some(inputs, places, options), [inputs[i] for i in places], changes)[1]
     linearized = _Linearized.of(kernel, len(inputs), places)
@@ -174,10 +219,20 @@ def _transpose(cotangents: Sequence[Any], *inputs: Any, **options: Any) -> list[
     kernel, batch_axes = options["function"], options["batch_axes"]
     cotangents = [ad.instantiate_zeros(c) for c in cotangents]
     places = [i for i, x in enumerate(inputs) if ad.is_undefined_primal(x)]
+
+    def summed(of_members: Array, place: int) -> Array:
+        shared = [axis for axis in range(batch_axes) if inputs[place].aval.shape[axis] == 1]
+        return of_members.sum(shared, keepdims=True) if shared else of_members
+
     if isinstance(kernel, _Linearized) and places[0] >= (known := len(inputs) - len(kernel.places)):
         of_members = _for_each(kernel.transposed, batch_axes, *inputs[:known], *cotangents)
-        shared = ([axis for axis in range(batch_axes) if inputs[i].aval.shape[axis] == 1] for i in places)
-        pulled = [of_members[i - known].sum(axes, keepdims=True) for i, axes in zip(places, shared, strict=True)]
+        pulled = [summed(of_members[i - known], i) for i in places]
+    elif isinstance(kernel, _Multilinear):
+        (i,), shape = places, inputs[places[0]].aval.shape[batch_axes:]
+        back = _Multilinear("pulled", _pulled, (shape,), 0, 0, options=(kernel, i, shape))
+        pulled = [
+            summed(_primitive.bind(*inputs[:i], *inputs[i + 1 :], *cotangents, **options | {"function": back})[0], i)
+        ]
     else:
         zeros = (jnp.zeros(inputs[i].aval.shape, inputs[i].aval.dtype) for i in places)
         pulled = [*jax.vjp(_of_some(inputs, places, options), *zeros)[1](cotangents)]
@@ -188,8 +243,9 @@ _primitive = Primitive("jaxcomp_kernel")
 _primitive.multiple_results = True
 _primitive.def_abstract_eval(_results)
 _primitive.def_impl(_run_alone)
-mlir.register_lowering(_primitive, _lower_anywhere)
+mlir.register_lowering(_primitive, _lower_definition("gpu"))
+mlir.register_lowering(_primitive, _lower_definition("tpu"), platform="tpu")
 mlir.register_lowering(_primitive, _lower_for_cpu, platform="cpu")
-batching.primitive_batchers[_primitive] = _batch
+batching.fancy_primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _jvp
 ad.primitive_transposes[_primitive] = _transpose

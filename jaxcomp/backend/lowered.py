@@ -31,4 +31,6 @@ def waits_in_loops(lowered: jax.stages.Lowered) -> collections.Counter[str]:
 def _is_open(conditional: Any) -> bool:
     """A choice of platform leaves a conditional with a constant index or one branch, which the compiler removes."""
     source = conditional.operands[0].owner
+    if getattr(source, "name", None) == "stablehlo.convert":
+        source = source.operands[0].owner
     return len(conditional.regions) > 1 and getattr(source, "name", None) != "stablehlo.constant"

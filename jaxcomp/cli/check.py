@@ -18,11 +18,13 @@ def check(
     import jax
 
     import jaxcomp as jc
+    from jaxcomp.backend import placement
     from jaxcomp.experiments.device_check import Checks
 
-    with jax.enable_x64(not float32 and jax.default_backend() != "tpu"):
+    device = placement.default_device()
+    with jax.enable_x64(not float32 and placement.has_float64(device)):
         checks, is_sound = Checks(size, rank), True
-        print(f"Device   {jax.devices()[0].device_kind}, JAX {jax.__version__}, {checks.dtype}")
+        print(f"Device   {device.device_kind}, JAX {jax.__version__}, {checks.dtype}")
         print(f"Kernels  {jc.kernel_path()}")
         print(f"Matrix   {size} x {size}, rank {rank}, {checks.entries:,} entries")
         print(f"\n{'':24}{'Error':>9}{'Limit':>9}{'First call':>12}{'Later':>11}", flush=True)
@@ -30,7 +32,7 @@ def check(
             is_sound &= (passes := found.error < found.limit)
             numbers = f"{found.error:9.0e}{found.limit:9.0e}{found.first:10.2f} s{found.later:9.3f} s"
             print(f"{found.name:24}{numbers}  {'ok' if passes else 'WRONG'}", flush=True)
-        if jax.default_backend() != "cpu":
+        if not placement.is_cpu(device):
             waits = checks.waits()
             print(f"\nThe loops hold {waits['conditional']} conditionals, {waits['svd']} SVDs and {waits['qr']} QRs.")
     raise typer.Exit(0 if is_sound else 1)

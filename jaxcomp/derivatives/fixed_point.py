@@ -14,11 +14,12 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike
 
+from jaxcomp.backend.control import Tree
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.bicgstab import bicgstab
 from jaxcomp.linalg.scalars import epsilon
-from jaxcomp.linalg.trees import Tree, frozen
+from jaxcomp.linalg.trees import frozen
 
 TOLERANCE = 2e-5  # of the residual. A slow direction magnifies it a hundred times and more.
 HORIZON = 12  # Without a stable fixed point, the derivative is that of at most this many further updates.

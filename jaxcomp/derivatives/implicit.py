@@ -5,13 +5,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcomp.backend.control import when
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.derivatives.chart import chart_at
 from jaxcomp.derivatives.fixed_point import at_fixed_point
 from jaxcomp.derivatives.minimum import Problem, change_of_minimum
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.svd import divide_by_gram
-from jaxcomp.linalg.trees import frozen, when
+from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations

@@ -83,7 +83,7 @@ def half_sweep(
     if own is None:
         nothing = jnp.zeros_like(values)
         own, damping = (
-            Cavity(tpu.long_axis_last(jnp.broadcast_to(nothing[..., None], (*values.shape, len(prior[1])))), nothing),
+            Cavity(tpu.broadcast(nothing[..., None], (*values.shape, len(prior[1]))), nothing),
             0,
         )
     scalars = (jnp.asarray(x, values.dtype) for x in (sites.precision, jax.lax.stop_gradient(damping)))
@@ -168,7 +168,7 @@ def _half_sweep(side: Side, values: Slots, *numbers: Array) -> tuple[Array, ...]
 
     # Leaving one entry out is a rank-one downdate (Sherman-Morrison).
     own_mean = side.spread(mean)[:, None]
-    gain = blocks.product(regressors, side.spread(covariance))
+    gain = tpu.product(regressors, side.spread(covariance))
     explained = side.keep(jnp.maximum(slot_dot(gain, regressors), 0))
     residual = side.keep(surprise - slot_dot(side.spread(move)[:, None], regressors))
     # An entry that alone fixes a direction explains all its variance, up to rounding of either sign.

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jaxcomp.backend.kernel import Kernel
+from jaxcomp.backend.tpu import product
 from jaxcomp.kernels.side import Side, chunk_sum, slot_dot
 from jaxcomp.linalg import blocks, thin
-from jaxcomp.linalg.blocks import product
 from jaxcomp.linalg.scalars import epsilon
 
 

@@ -7,28 +7,13 @@ The functions below the class define the kernels of `backend/cpu/cpp/entries.h`,
 import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxcomp.backend import tpu
 from jaxcomp.backend.cpu.fusion import pieces, stored
 from jaxcomp.backend.kernel import MAX_RANK, Definition, Kernel
+from jaxcomp.backend.tpu import broadcast, sum_runs, take, take_slots
 from jaxcomp.kernels.side import Side, Slots, chunk_gram, chunk_sum, slot_dot
-
-# Indexing without the handling of bounds, which would keep XLA from fusing it.
-IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
-
-
-def take(array: Array, index: Array) -> Array:
-    def rows(array: Array) -> Array:
-        if index.ndim != 2 or not tpu.pads((*index.shape, *array.shape[1:])[-1]):
-            return array.at[index].get(**IN_BOUNDS)
-        # A TPU pads what it gathers, so it takes one slot of every chunk at a time.
-        found = jax.lax.map(lambda part: array.T.at[..., part].get(**IN_BOUNDS).ravel(), index.T)
-        return jnp.moveaxis(found.reshape(index.shape[1], *array.shape[1:], len(index)), -1, 0)
-
-    return tpu.on_flat_rows(rows, jnp.asarray(array))
 
 
 class ChunkedSide(Side):
@@ -45,10 +30,10 @@ class ChunkedSide(Side):
         return self._run("spread", _in_slots, ((*self.mask.shape, own.shape[1]),), own)[0]
 
     def collect(self, per_chunk: Array) -> Array:
-        return _collect(self.lines, self.line, per_chunk)
+        return sum_runs(per_chunk, self.line, self.lines)
 
     def cross(self, per_slot: Array) -> Array:
-        return _cross(self.twin, per_slot)
+        return take_slots(per_slot, self.twin)
 
     def transpose(self, values: Slots) -> Slots:
         kernel = Kernel("transpose", _transpose, (self.mask.shape,), 1, 8 * self.mask.size, indices=3)
@@ -87,30 +72,16 @@ class ChunkedSide(Side):
         return kernel(self.mask, self.line, self.crossing, *inputs)
 
 
-def _collect(lines: int, line: Array, per_chunk: Array) -> Array:
-    def summed(rows: Array) -> Array:
-        return jax.ops.segment_sum(rows, line, lines, indices_are_sorted=True, mode="promise_in_bounds")
-
-    return tpu.on_flat_rows(summed, per_chunk)
-
-
-def _cross(twin: Array, per_slot: Array) -> Array:
-    chunks, width, *rest = per_slot.shape
-    if tpu.pads(per_slot.shape[-1]):  # so number the slots with the chunks last
-        return take(per_slot.T.reshape(*rest, -1).T, twin % width * chunks + twin // width)
-    return take(per_slot.reshape(-1, *rest), twin)
-
-
 def _in_slots(mask: Array, line: Array, index: Array, own: Array) -> tuple[Array]:
-    return (tpu.long_axis_last(jnp.broadcast_to(take(own, line)[:, None], (*mask.shape, own.shape[1]))),)
+    return (broadcast(take(own, line)[:, None], (*mask.shape, own.shape[1])),)
 
 
 def _transpose(mask: Array, line: Array, twin: Array, values: Slots) -> tuple[Slots]:
-    return (jnp.where(mask, _cross(twin, values), 0),)
+    return (jnp.where(mask, take_slots(values, twin), 0),)
 
 
 def _sums(lines: int, mask: Array, line: Array, index: Array, values: Slots) -> tuple[Array]:
-    return (_collect(lines, line, jnp.where(mask, values, 0).sum(1)),)
+    return (sum_runs(jnp.where(mask, values, 0).sum(1), line, lines),)
 
 
 def _sample(mask: Array, line: Array, index: Array, own: Array, crossing: Array) -> tuple[Slots]:
@@ -120,11 +91,11 @@ def _sample(mask: Array, line: Array, index: Array, own: Array, crossing: Array)
 
 
 def _times(lines: int, mask: Array, line: Array, index: Array, values: Slots, crossing: Array) -> tuple[Array]:
-    return (_collect(lines, line, chunk_sum(stored(values), take(crossing, index))),)
+    return (sum_runs(chunk_sum(stored(values), take(crossing, index)), line, lines),)
 
 
 def _grams(lines: int, mask: Array, line: Array, index: Array, values: Slots, crossing: Array) -> tuple[Array]:
-    return (_collect(lines, line, chunk_gram(stored(values), stored(take(crossing, index)))),)
+    return (sum_runs(chunk_gram(stored(values), stored(take(crossing, index))), line, lines),)
 
 
 def _tangent_times(mask: Array, line: Array, index: Array, u: Array, v: Array, a: Array, b: Array) -> tuple[Array, ...]:

@@ -1,8 +1,7 @@
 """Builds a `Layout` from a list of positions.
 
 The same code runs in NumPy on known indices, where it needs no compilation and can trim the padding,
-and in JAX on traced ones, where every shape follows from the length of the list. For known indices the native
-library takes over the sorting.
+and in JAX on traced ones, where every shape follows from the length of the list.
 """
 
 import dataclasses
@@ -14,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxcomp.backend.cpu import counting, library
 from jaxcomp.backend.kernel import Kernel
 from jaxcomp.kernels import sharded
 from jaxcomp.kernels.chunked import ChunkedSide
@@ -189,24 +187,19 @@ def _chunked(
 ) -> tuple[_Chunks, _Chunks, AnyArray]:
     """Both sides, with each line sorted by its crossing lines, and the place in the list of each of the rows' slots."""
     xp = namespace(rows, cols, kept)
-    is_native = xp is np and library.is_loaded()
 
     def degrees(line: AnyArray, lines: int) -> AnyArray:
         if xp is jnp:
             return jnp.zeros(lines, np.int32).at[line].add(kept.astype(np.int32), mode="drop")
-        return counting.degrees(line, kept, lines) if is_native else np.bincount(line[kept], minlength=lines)
+        return np.bincount(line[kept], minlength=lines)
 
     (by_row, row_starts), (by_col, col_starts) = (
         _empty(degrees(*x), count) for x in ((rows, shape[0]), (cols, shape[1]))
     )
-    if is_native:
-        sides = (row_starts, by_row.degrees, by_row.mask.shape), (col_starts, by_col.degrees, by_col.mask.shape)
-        row_links, col_links, source = counting.link(rows, cols, kept, *sides)
-    else:
-        rows, cols = xp.where(kept, rows, 0), xp.where(kept, cols, 0)
-        source, row_slot = _fill(by_row, row_starts, rows, cols, kept)
-        col_source, col_slot = _fill(by_col, col_starts, cols, rows, kept)
-        row_links, col_links = (cols[source], col_slot[source]), (rows[col_source], row_slot[col_source])
+    rows, cols = xp.where(kept, rows, 0), xp.where(kept, cols, 0)
+    source, row_slot = _fill(by_row, row_starts, rows, cols, kept)
+    col_source, col_slot = _fill(by_col, col_starts, cols, rows, kept)
+    row_links, col_links = (cols[source], col_slot[source]), (rows[col_source], row_slot[col_source])
     return _Chunks(*by_row[:3], *row_links), _Chunks(*by_col[:3], *col_links), source
 
 
@@ -233,7 +226,7 @@ def _empty(degrees: AnyArray, count: int) -> tuple[_Chunks, AnyArray]:
 def _fill(
     chunks: _Chunks, starts: AnyArray, line: AnyArray, crossing: AnyArray, kept: AnyArray
 ) -> tuple[AnyArray, AnyArray]:
-    """Each slot's place in the list, and each entry's flat slot. It defines `backend/cpu/cpp/packing.h`."""
+    """Each slot's place in the list, and each entry's flat slot."""
     xp, lines, size = namespace(line, crossing, kept), len(starts), chunks.mask.size
     order = sort_positions(xp.where(kept, line, lines), crossing).astype(np.int32)  # the unwanted entries last
     padding = starts - (xp.cumsum(chunks.degrees) - chunks.degrees)

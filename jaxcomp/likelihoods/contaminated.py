@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcomp.backend.control import when
 from jaxcomp.kernels.cavity import Sites
 from jaxcomp.kernels.side import Slots
 from jaxcomp.likelihoods.base import Learned
@@ -18,7 +19,7 @@ from jaxcomp.likelihoods.data import Controls, Data, LeaveOneOut
 from jaxcomp.likelihoods.gaussian import Heteroscedastic, learn_noise
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, sqrt
-from jaxcomp.linalg.trees import frozen, when
+from jaxcomp.linalg.trees import frozen
 
 FIRST_SHARE, FIRST_WIDTH = 0.05, 10.0  # the width over the square of a typical value
 LEAST_SHARE, MOST_SHARE = 1e-9, 0.6

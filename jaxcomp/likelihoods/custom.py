@@ -10,11 +10,12 @@ import numpy as np
 from jax.scipy.special import ndtr
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxcomp.backend.control import when
 from jaxcomp.likelihoods.base import Likelihood, Normal
 from jaxcomp.likelihoods.quadrature import NODES, WEIGHTS, ByQuadrature, offset_of_mode
 from jaxcomp.likelihoods.tabulation import LOST_MASS, POINTS, Table, density_at, tabulate
 from jaxcomp.linalg.scalars import divide
-from jaxcomp.linalg.trees import frozen, when
+from jaxcomp.linalg.trees import frozen
 from jaxcomp.support.labels import Labels
 
 VAGUE = 2.0  # the variance of a belief under which a value alone gives a guess

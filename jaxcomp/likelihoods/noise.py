@@ -11,12 +11,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcomp.backend.control import when
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.side import Slots
 from jaxcomp.likelihoods.data import BEYOND_CHANCE, Controls, Data, LeaveOneOut
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
-from jaxcomp.linalg.trees import when
 
 # With fewer, a line whose errors happen to be small gets too much weight: held-out errors are lowest about here.
 LEAST_PSEUDO_ENTRIES = 20

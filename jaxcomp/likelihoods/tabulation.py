@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcomp.backend.control import select, when
 from jaxcomp.linalg.scalars import divide
-from jaxcomp.linalg.trees import frozen, select, when, zeros_of
+from jaxcomp.linalg.trees import frozen, zeros_of
 
 POINTS = 256
 CANDIDATES, ZOOMS = 17, 10  # Each zoom narrows the search for the mode eightfold.

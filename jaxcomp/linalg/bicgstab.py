@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcomp.backend.control import when_in_place
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, sqrt
-from jaxcomp.linalg.trees import when_in_place
 
 Vector = Float[Array, " size"]
 

@@ -7,7 +7,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcomp.backend import tpu
-from jaxcomp.backend.kernel import Kernel
+from jaxcomp.backend.kernel import Kernel, by_platform
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.linalg.scalars import divide, epsilon
 
@@ -62,9 +62,13 @@ def _inverse_jvp(blocks: tuple[Array], changes: tuple[Array]) -> tuple[Array, Ar
 
 
 def _inverse(blocks: Array) -> tuple[Array]:
-    if not tpu.pads(blocks.shape[-1]):
+    return (by_platform(_inverse_on, blocks.shape, blocks),)
+
+
+def _inverse_on(platform: str | None, blocks: Array) -> Array:
+    if not tpu.pads(platform, blocks.shape[-1]):
         factor = inverse_root(blocks)
-        return (factor.mT @ factor,)
+        return factor.mT @ factor
 
     def eliminate(j: Array, old: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         """With column j of the Cholesky factor, and row j of its inverse, in all blocks at once."""
@@ -74,15 +78,7 @@ def _inverse(blocks: Array) -> tuple[Array]:
         return rest - column * column.mT, right - column * row, found + row.mT * row
 
     identity = add_diagonal(0 * blocks, 1)
-    return (jax.lax.fori_loop(0, blocks.shape[-1], eliminate, (_inflated(blocks), identity, 0 * blocks))[2],)
-
-
-def product(left: Float[Array, "... m k"], right: Float[Array, "... k n"]) -> Float[Array, "... m n"]:
-    """`left @ right`, where one of them, or both, is a long stack of small matrices."""
-    if not tpu.is_short(max(right.shape[-2:])):
-        return left @ right
-    left, right = (x[(None,) * (max(left.ndim, right.ndim) - x.ndim)] for x in (left, right))
-    return (left[..., None] * right[..., None, :, :]).sum(-2)
+    return jax.lax.fori_loop(0, blocks.shape[-1], eliminate, (_inflated(blocks), identity, 0 * blocks))[2]
 
 
 def precision(covariance: Float[Array, "r r"]) -> Float[Array, "r r"]:
@@ -97,7 +93,7 @@ def apply(blocks: Float[Array, "lines r r"], vectors: Float[Array, "lines r"]) -
 
 
 def _apply(blocks: Array, vectors: Array) -> tuple[Array]:
-    return (product(blocks, vectors[..., None])[..., 0],)
+    return (tpu.product(blocks, vectors[..., None])[..., 0],)
 
 
 def pseudo_inverse(blocks: Float[Array, "lines r r"]) -> Float[Array, "lines r r"]:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jaxcomp.backend.control import Tree
 from jaxcomp.linalg.scalars import divide
-from jaxcomp.linalg.trees import Tree, add_scaled, vdot
+from jaxcomp.linalg.trees import add_scaled, vdot
 
 
 class _State(NamedTuple):

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcomp.backend import tpu
 from jaxcomp.backend.kernel import Kernel
-from jaxcomp.linalg import blocks
 
 # `inner` sums up to this many runs of rows apart, however many threads there are, so that results repeat.
 RUNS = 16
@@ -68,7 +68,7 @@ def _qr(matrix: Array) -> tuple[Array, Array]:
 
 
 def _times(thin: Array, square: Array) -> tuple[Array]:
-    return (blocks.product(thin, square),)
+    return (tpu.product(thin, square),)
 
 
 def _pull_times(inputs: Sequence[Array], _: Sequence[Array], cotangents: Sequence[Array]) -> tuple[Array, Array]:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcomp.backend.control import Tree
 from jaxcomp.linalg.scalars import divide, sqrt
-from jaxcomp.linalg.trees import Tree, add_scaled, vdot
+from jaxcomp.linalg.trees import add_scaled, vdot
 
 # Shares of the predicted gain: a step is taken above the first, and the radius follows the other two.
 ACCEPTABLE, POOR, GOOD = 0.1, 0.25, 0.75

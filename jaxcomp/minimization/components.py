@@ -11,11 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcomp.backend.control import select
 from jaxcomp.geometry import SVD, Cost, embed
 from jaxcomp.linalg import scalars, thin
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import svd_of_matrix
-from jaxcomp.linalg.trees import select
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.minimization import methods
 from jaxcomp.minimization.pullback import RESOLUTION, Point

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcomp.backend.control import select
 from jaxcomp.geometry import Cost, Tangent, inner, retract, transport
 from jaxcomp.linalg.scalars import divide, epsilon
-from jaxcomp.linalg.trees import select
 from jaxcomp.linalg.trust_region import ACCEPTABLE, LOOSEST, next_radius, truncated_cg
 from jaxcomp.minimization.pullback import Point, hessian, norm
 

@@ -11,10 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxcomp.backend.control import select
+from jaxcomp.backend.cpu import executables
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.geometry import SVD, Cost, transport
 from jaxcomp.linalg.scalars import divide, epsilon
-from jaxcomp.linalg.trees import frozen, select
+from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.minimization import components, methods
 from jaxcomp.minimization.pullback import Point, norm, with_implicit_derivative
@@ -79,6 +81,7 @@ class Run(NamedTuple):
         return self.faults.any() | (~self.is_due & (self.has_settled | (self.steps == len(self.history))))
 
 
+@executables.watched()
 def minimize(
     cost: Callable[..., ArrayLike],
     start: LowRank | SVD | Solution,

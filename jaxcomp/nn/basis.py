@@ -7,9 +7,9 @@ then gives it one of its own. That touches every column, but a stream needs it a
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxcomp.backend.control import when_in_place
 from jaxcomp.linalg import blocks
 from jaxcomp.linalg.balancing import Square, balance
-from jaxcomp.linalg.trees import when_in_place
 from jaxcomp.nn.memory import State
 
 MOST_INFLATION = 1e3  # of a variance, by the other components. Beyond it a solve in float32 has under three digits.

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcomp.backend import tpu
 from jaxcomp.backend.devices import per_device
 from jaxcomp.kernels.cavity import Cavity, HalfSweep, Sites, half_sweep
 from jaxcomp.kernels.packing import occupied_columns, positions
@@ -191,7 +192,7 @@ def infer(
         # Leaving one entry out is a rank-one downdate (Sherman-Morrison).
         variance = plain.cavity.variance
         error = residual(mean) * (1 + precision * variance)
-        gain = blocks.product(regressors, side.spread(plain.covariance))
+        gain = tpu.product(regressors, side.spread(plain.covariance))
         cavities = jnp.where(
             side.mask[..., None], side.spread(mean)[:, None] - gain * (precision * error)[..., None], 0
         )

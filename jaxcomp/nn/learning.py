@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxcomp.backend.control import select, when_in_place
 from jaxcomp.kernels.cavity import HalfSweep, Sites, evidence
 from jaxcomp.kernels.side import Slots, slot_dot
 from jaxcomp.likelihoods.base import Learned
@@ -18,7 +19,7 @@ from jaxcomp.likelihoods.noise import LEAST_PSEUDO_ENTRIES, Noise
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import Square
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
-from jaxcomp.linalg.trees import add_scaled, select, when_in_place
+from jaxcomp.linalg.trees import add_scaled
 from jaxcomp.nn import start
 from jaxcomp.nn.basis import kept_apart
 from jaxcomp.nn.batch import ROUNDING, Batch, Pool, Surprise, infer

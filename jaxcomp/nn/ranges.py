@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax.scipy.special import ndtr, ndtri
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcomp.backend.control import select
 from jaxcomp.likelihoods.base import Propagated
 from jaxcomp.likelihoods.custom import Custom
 from jaxcomp.likelihoods.intervals import FAR
 from jaxcomp.likelihoods.ordinal import Ordinal
 from jaxcomp.linalg.scalars import epsilon
-from jaxcomp.linalg.trees import select
 from jaxcomp.nn.memory import Hyperparameters, State
 
 REMEMBERED_VALUES = 10_000  # A range closes in on that of about so many, or one typo would stretch it for ever.

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcomp.backend.control import select
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.kernels.cavity import Prior
 from jaxcomp.kernels.packing import positions
@@ -16,7 +17,6 @@ from jaxcomp.likelihoods.contaminated import Mixture
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.svd import divide_by_gram
-from jaxcomp.linalg.trees import select
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.side_information import Units

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jaxcomp.backend.cpu import executables
 from jaxcomp.backend.devices import per_device
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.likelihoods.base import Propagated
@@ -174,7 +175,8 @@ class Solution(Extensible):
             new, slots = as_weights(weights, new)
         if self._likelihood is not None or slots is not None:
             new = measured(new, self._likelihood, slots)
-        return _extended(self, new, features)
+        with executables.watched():
+            return _extended(self, new, features)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return self.matrix.__array__(dtype, copy)

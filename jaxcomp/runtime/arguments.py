@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from jaxcomp.backend import limits
+from jaxcomp.backend.control import is_tracing
 from jaxcomp.kernels.sharded import ShardedSide
 from jaxcomp.linalg.svd import SVD
-from jaxcomp.linalg.trees import is_tracing
 from jaxcomp.matrices.inputs import as_features
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
@@ -90,8 +90,8 @@ def check_memory(solver: Solver, observed: Observations, rank: int) -> None:
     limits.check(*memory_need(solver, observed, rank))
 
 
-def memory_need(solver: Solver, observed: Observations, rank: int) -> tuple[str, float, str]:
-    """What needs it, the bytes on each device, and how to need fewer."""
+def memory_need(solver: Solver, observed: Observations, rank: int) -> tuple[str, float, str, Any]:
+    """What needs it, the bytes on each device, how to need fewer, and an array on such a device."""
     shares = observed.layout.rows.mesh.size if isinstance(observed.layout.rows, ShardedSide) else 1
     (rows, cols), members = observed.shape, limits.members(observed.slots)
     is_compacted = solver._learns_rank and not (is_tracing() or is_traced(observed))
@@ -107,7 +107,7 @@ def memory_need(solver: Solver, observed: Observations, rank: int) -> tuple[str,
     elif observed.slots.size < max(rows, cols):
         advice = "Number the rows and columns that have entries from 0, with numpy.unique(labels, return_inverse=True)."
     size = observed.dtype.itemsize * numbers * members / shares
-    return f"At rank {rank} on {what}, {type(solver).__name__}", size, advice
+    return f"At rank {rank} on {what}, {type(solver).__name__}", size, advice, observed.slots
 
 
 def checked_features(rows: Any, cols: Any, data: Any, observed: Observations, solver: Solver) -> tuple[list, list]:

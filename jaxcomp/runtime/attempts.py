@@ -10,7 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
-from jaxcomp.linalg.trees import select, when, zeros_of
+from jaxcomp.backend.control import select, when
+from jaxcomp.linalg.trees import zeros_of
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.status import Status

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jaxcomp.backend.control import select
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.linalg import scalars, thin
-from jaxcomp.linalg.trees import select
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.posterior import Posterior, in_place_of, of_fit

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from jaxcomp.linalg.trees import select, when
+from jaxcomp.backend.control import select, when
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.runtime import driver
 from jaxcomp.runtime.attempts import Attempts, Stage

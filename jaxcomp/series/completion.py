@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcomp.backend import limits
+from jaxcomp.backend.cpu import executables
 from jaxcomp.backend.devices import per_device
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.completion import complete
@@ -63,7 +64,7 @@ def complete_series(data: Any) -> SeriesSolution:
 def solve(data: Any) -> tuple[SeriesSolution, list[Warning]]:
     """Returns the warnings, for callers that have their own names for the series."""
     data = _checked(data)
-    with limits.guard(*_memory_need(data)):
+    with executables.watched(), limits.guard(*_memory_need(data), data):
         solution = jax.block_until_ready(_fit(data))
     cautions: list[Warning] = []
     if is_traced(solution):

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 from scipy.fft import next_fast_len
 
+from jaxcomp.backend.control import select
 from jaxcomp.linalg.scalars import divide, sqrt
-from jaxcomp.linalg.trees import select
 from jaxcomp.series import harmonics, spectrum
 from jaxcomp.series.axes import Axes
 from jaxcomp.series.harmonics import Harmonics

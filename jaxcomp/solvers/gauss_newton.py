@@ -12,12 +12,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 
+from jaxcomp.backend.control import select
 from jaxcomp.least_squares import fit_rows, row_inverses
 from jaxcomp.least_squares.normal_equations import solve_damped
 from jaxcomp.linalg import blocks
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import keep_leading
-from jaxcomp.linalg.trees import select
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations

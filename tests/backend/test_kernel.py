@@ -19,7 +19,6 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcomp as jc
 from jaxcomp.backend.cpu import library
-from jaxcomp.kernels import packing
 from jaxcomp.linalg import thin
 from tests.backend.cases import all_kernels, inputs
 
@@ -74,22 +73,6 @@ def test_threads_share_a_large_problem_and_results_repeat_to_the_last_bit():
     assert_agree(first, by_definition(all_kernels, *arguments))
     for _ in range(5):
         jax.tree.map(assert_array_equal, run(*arguments), first)
-
-
-@pytest.mark.parametrize("count", [1, 40, 900])
-def test_counting_lays_entries_out_as_sorting_does(count):
-    random = np.random.default_rng(count)
-    rows, cols = np.divmod(random.permutation(83 * 70)[:count], 70)
-    kept = (random.random(count) < 0.8) | (np.arange(count) == 0)
-
-    def described():
-        layout, source, _ = packing.pack(np.where(kept, rows, -5), cols, kept, (83, 70))
-        sides = [(x.mask, x.degrees, x.line, x.crossing[x.mask], x.twin[x.mask]) for x in layout.sides]
-        return sides, source[layout.rows.mask]
-
-    counted = described()
-    with without_the_library():
-        jax.tree.map(assert_array_equal, counted, described())
 
 
 def test_nested_batches_of_different_arguments():

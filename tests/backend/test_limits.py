@@ -4,6 +4,7 @@ import importlib.metadata
 import subprocess
 import sys
 
+import jaxlib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -89,6 +90,9 @@ def test_empty_lines_are_left_out_of_the_run_and_get_the_prior(likelihood):
 
 def test_a_stranded_cuda_plugin_is_named(monkeypatch):
     plugins.warn_of_stranded()
+    for suffix in ".post1", ".dev20260101", "+cuda12":
+        monkeypatch.setattr(importlib.metadata, "version", lambda name, suffix=suffix: jaxlib.__version__ + suffix)
+        plugins.warn_of_stranded()
     monkeypatch.setattr(importlib.metadata, "version", lambda name: "0.10.2")
     with pytest.warns(UserWarning, match=r"cannot use your GPU.*\[cuda1[23]\]"):
         plugins.warn_of_stranded()

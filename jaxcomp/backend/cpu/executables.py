@@ -4,28 +4,34 @@ On a CPU a compiled solver holds over a thousand mappings, Linux allows a proces
 that XLA crashes. JAX keeps what it has compiled. If letting go of ours is not enough, it must forget all of it.
 """
 
+import contextlib
+import functools
 import gc
 import threading
 import weakref
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
 
+from jaxcomp.backend.control import is_tracing
+
 USUAL_LIMIT = 65_530  # where more are allowed, this still bounds the memory that executables hold
 SHARE = 2 / 3  # of the free mappings; the rest is for the compilations under way
 SECONDS_BETWEEN_COUNTS = 0.5  # of compiling: a count can take longer than a small compilation
+MAPS = Path("/proc/self/maps")
 COMPILED = "/jax/core/compile/backend_compile_duration"
 
 own: weakref.WeakSet[Any] = weakref.WeakSet()  # the library's jitted functions, which go first
 
 
 def mappings() -> int:
-    return Path("/proc/self/maps").read_bytes().count(b"\n")
+    return MAPS.read_bytes().count(b"\n")
 
 
 class Watch:
-    """Hears of every compilation, since eager operations and a caller's `jit` compile for each shape too."""
+    """Hears of every compilation, since eager operations compile for each shape too."""
 
     def __init__(self, limit: int):
         self._limit = limit
@@ -58,14 +64,24 @@ class Watch:
                 self._held = mappings()
 
 
-def watch() -> None:
-    """Does nothing on a system that sets no such limit."""
-    try:
-        mappings()
-    except OSError:
+@contextlib.contextmanager
+def watched() -> Iterator[None]:
+    """For the length of a call from Python. Under a caller's `jit`, what gets compiled is the caller's own affair."""
+    if (watch := _watch()) is None or is_tracing():
+        yield
         return
+    listener = functools.partial(watch)  # of this block alone, since blocks can overlap
+    jax.monitoring.register_event_duration_secs_listener(listener)
     try:
-        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-    except (OSError, ValueError):
-        limit = USUAL_LIMIT
-    jax.monitoring.register_event_duration_secs_listener(Watch(limit))
+        yield
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listener)
+
+
+@functools.cache
+def _watch() -> Watch | None:
+    """None on a system that sets no such limit."""
+    try:
+        return Watch(int(Path("/proc/sys/vm/max_map_count").read_text()))
+    except OSError:
+        return Watch(USUAL_LIMIT) if MAPS.exists() else None

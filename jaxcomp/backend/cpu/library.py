@@ -4,11 +4,11 @@ import ctypes
 import functools
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
-from jaxcomp.backend import plugins
+from jaxcomp.backend import placement, plugins
 
 FOLDER = Path(__file__).parent
 SWITCH = "JAXCOMP_NATIVE"
@@ -58,17 +58,11 @@ def is_loaded() -> bool:
     return load().file is not None
 
 
-@functools.cache
-def function(name: str) -> Any:
-    """One that Python calls itself. The library must have loaded."""
-    return ctypes.CDLL(str(load().file))[f"jaxcomp_{name}"]
-
-
 def kernel_path() -> str:
     """Which code does the per-entry work: "native (…)", or "pure JAX (…)" with the reason.
 
     To turn the native kernels off, set the environment variable `JAXCOMP_NATIVE=0` before the first call.
     """
-    if (backend := jax.default_backend()) != "cpu":
-        return f"pure JAX (on a {backend.upper()})"
+    if (platform := placement.default_device().platform) != "cpu":
+        return f"pure JAX (on a {platform.upper()})"
     return load().description

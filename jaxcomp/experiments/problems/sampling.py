@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxcomp.kernels.chunked import take
+from jaxcomp.backend.tpu import take
 
 # After each pass of the shuffle, two cells stay in step with probability about 1 / side.
 SHUFFLE_PASSES = 6

@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
+from jaxcomp.backend.control import Tree, select
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.experiments.problems.generator import Kind, as_key, draw
 from jaxcomp.experiments.problems.measurements import for_solver
 from jaxcomp.experiments.problems.problem import checksum, relative_error, weakest_share
-from jaxcomp.linalg.trees import Tree, select
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.runtime import driver

@@ -10,7 +10,8 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from jaxcomp.linalg.trees import Tree
+from jaxcomp.backend import placement
+from jaxcomp.backend.control import Tree
 
 AXIS = "trials"
 
@@ -28,7 +29,7 @@ class Cluster:
         self.processes, self.is_alone = len(processes), len(processes) == 1
         self.place = 0 if self.is_alone else jax.process_index()
         self.is_leader = self.place == 0
-        self.is_cpu = self.devices[0].platform == "cpu"
+        self.is_cpu = placement.is_cpu(self.devices[0])
 
     def deal(self, tree: Tree) -> Tree:
         """Gives each device its part of NumPy arrays that have one part per device on their first axis."""

@@ -15,6 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcomp.backend.cpu import executables
 from jaxcomp.experiments.problems import own
 from jaxcomp.experiments.problems.generator import draw_trial
 from jaxcomp.experiments.problems.grid import axis, grid
@@ -40,6 +41,7 @@ Axis = float | Sequence[float] | np.ndarray | None
 Method = Solver | str
 
 
+@executables.watched()
 def sweep(
     shape: Sequence[int] | Sequence[Sequence[int]],
     rank: int | Sequence[int] | np.ndarray,

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcomp.backend.control import when
 from jaxcomp.kernels.side import Slots
 from jaxcomp.likelihoods.data import BEYOND_CHANCE, Controls, Data, LeaveOneOut
 from jaxcomp.linalg.scalars import divide, sqrt
-from jaxcomp.linalg.trees import when
 from jaxcomp.matrices.side_information import are_derived
 from jaxcomp.results.status import rounding
 from jaxcomp.solvers.message_passing import dwarfing, rank

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxcomp.backend.control import when
 from jaxcomp.kernels.side import Slots
 from jaxcomp.likelihoods.data import Data, line_sums
-from jaxcomp.linalg.trees import frozen, when
+from jaxcomp.linalg.trees import frozen
 from jaxcomp.solvers.message_passing.iteration import Belief, Beliefs
 
 DWARFING = 300  # times the typical square. Among Gaussian factors, hardly a line has a tenth of that.

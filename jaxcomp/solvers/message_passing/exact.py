@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcomp.backend.control import select
 from jaxcomp.geometry import Tangent, retract
 from jaxcomp.least_squares import tangent_step
 from jaxcomp.linalg.scalars import SINGLE_RESOLUTION, divide, epsilon
 from jaxcomp.linalg.svd import SVD, keep_leading
-from jaxcomp.linalg.trees import in_dtype, select
+from jaxcomp.linalg.trees import in_dtype
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.results.status import rounding
 from jaxcomp.solvers.stopping import DEFAULT_TOLERANCE

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jaxcomp.backend.control import select
 from jaxcomp.kernels.cavity import Cavity
 from jaxcomp.likelihoods.data import Controls
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import Square
-from jaxcomp.linalg.trees import add_scaled, frozen, select
+from jaxcomp.linalg.trees import add_scaled, frozen
 from jaxcomp.solvers.base import Limit
 from jaxcomp.solvers.message_passing.convergence import DAMPING, Course
 from jaxcomp.solvers.message_passing.iteration import Belief, Beliefs, Model, learn_priors, propagate

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 from jax.scipy.special import entr
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcomp.backend.control import when
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.side import Slots
 from jaxcomp.likelihoods.contaminated import has_heavy_tails
 from jaxcomp.likelihoods.data import Data, LeaveOneOut, line_degrees, line_sums
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon
-from jaxcomp.linalg.trees import frozen, when
+from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.results.status import ROUNDED
 from jaxcomp.solvers.message_passing import lost_lines

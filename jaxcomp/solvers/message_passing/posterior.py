@@ -3,6 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcomp.backend.control import select
 from jaxcomp.kernels.cavity import Prior
 from jaxcomp.kernels.side import Side, Slots
 from jaxcomp.likelihoods.base import Normal, Propagated
@@ -12,7 +13,7 @@ from jaxcomp.likelihoods.gaussian import Gaussian
 from jaxcomp.likelihoods.noise import IGNORED, Levels
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import divide
-from jaxcomp.linalg.trees import frozen, select
+from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.side_information import Features, are_given
 from jaxcomp.results import calibration
 from jaxcomp.results.calibration import Calibration

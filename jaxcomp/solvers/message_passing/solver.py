@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int, PRNGKeyArray
 
+from jaxcomp.backend.control import select, when, when_in_place
 from jaxcomp.least_squares import SparsePlusLowRank
 from jaxcomp.likelihoods.base import Propagated
 from jaxcomp.likelihoods.contaminated import Contaminated
@@ -16,7 +17,7 @@ from jaxcomp.likelihoods.gaussian import Gaussian, Heteroscedastic
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import SINGLE_RESOLUTION, epsilon
 from jaxcomp.linalg.svd import SVD
-from jaxcomp.linalg.trees import frozen, in_dtype, select, when, when_in_place
+from jaxcomp.linalg.trees import frozen, in_dtype
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations

@@ -6,10 +6,10 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxcomp.backend.control import select, when
 from jaxcomp.least_squares import SparsePlusLowRank
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import orthonormal
-from jaxcomp.linalg.trees import select, when
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
+from jaxcomp.backend.control import when
 from jaxcomp.geometry import Tangent, embed, inner, project, retract, transport
 from jaxcomp.least_squares import line_step
 from jaxcomp.linalg.backtracking import backtrack
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.linalg.svd import SVD, keep_leading
-from jaxcomp.linalg.trees import when
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations

@@ -11,12 +11,12 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
+from jaxcomp.backend.control import when
 from jaxcomp.geometry import Tangent, inner
 from jaxcomp.least_squares import line_step
 from jaxcomp.linalg.backtracking import backtrack
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.linalg.svd import SVD, keep_leading, svd_of_matrix, svd_of_product
-from jaxcomp.linalg.trees import when
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts, stopping

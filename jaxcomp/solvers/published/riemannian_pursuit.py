@@ -7,9 +7,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, PRNGKeyArray
 
+from jaxcomp.backend.control import when
 from jaxcomp.least_squares import line_step
 from jaxcomp.linalg.svd import keep_leading
-from jaxcomp.linalg.trees import when
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts, stopping

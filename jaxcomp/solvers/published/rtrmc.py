@@ -14,11 +14,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PRNGKeyArray
 
+from jaxcomp.backend.control import select
 from jaxcomp.least_squares import fit_rows, row_inverses
 from jaxcomp.linalg import blocks
 from jaxcomp.linalg.scalars import divide, epsilon, norm
 from jaxcomp.linalg.svd import orthonormal
-from jaxcomp.linalg.trees import select
 from jaxcomp.linalg.trust_region import ACCEPTABLE, LOOSEST, next_radius, truncated_cg
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank

@@ -6,9 +6,9 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxcomp.backend.control import select
 from jaxcomp.linalg.scalars import sqrt
 from jaxcomp.linalg.svd import divide_by_gram
-from jaxcomp.linalg.trees import select
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts

@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
+from jaxcomp.backend.control import select
 from jaxcomp.least_squares import SparsePlusLowRank
 from jaxcomp.linalg.backtracking import backtrack
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.linalg.svd import SVD, keep_leading
-from jaxcomp.linalg.trees import select
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts

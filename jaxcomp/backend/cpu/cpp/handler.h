@@ -1,8 +1,7 @@
-// The library's entry points: the one that XLA calls, and those that Python calls itself.
+// The library's entry points: the one that XLA calls, and its version.
 #pragma once
 
 #include "kernels.h"
-#include "packing.h"
 #include "xla/ffi/api/ffi.h"
 
 namespace jaxcomp {
@@ -52,16 +51,4 @@ XLA_FFI_DEFINE_HANDLER_SYMBOL(jaxcomp_kernel, jaxcomp::handle,
 
 // It rises whenever a kernel's arguments change: see `library.VERSION`.
 extern "C" int jaxcomp_version() { return 6; }
-
-extern "C" void jaxcomp_count(std::int64_t count, const std::int32_t* line, const bool* kept, std::int64_t lines,
-                              std::int32_t* degrees) {
-  for (std::int64_t k = 0; k < count; ++k) {
-    if (kept[k] && line[k] >= 0 && line[k] < lines) ++degrees[line[k]];
-  }
-}
-
-extern "C" void jaxcomp_link(std::int64_t count, const std::int32_t* row, const std::int32_t* col, const bool* kept,
-                             const jaxcomp::Slots* rows, const jaxcomp::Slots* cols, std::int32_t* source) {
-  jaxcomp::link(count, row, col, kept, *rows, *cols, source);
-}
 #pragma GCC visibility pop

@@ -13,12 +13,12 @@ import numpy as np
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcomp.backend.control import when
 from jaxcomp.likelihoods.data import Controls
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import Square
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import svd_of_matrix
-from jaxcomp.linalg.trees import when
 from jaxcomp.matrices.side_information import Features
 from jaxcomp.results.posterior import Factor, Forecast
 from jaxcomp.solvers.message_passing.priors.shared import Shared, over_relaxed, regular

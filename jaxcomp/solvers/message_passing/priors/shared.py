@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxcomp.backend.control import when
 from jaxcomp.likelihoods.data import Controls
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import Square
 from jaxcomp.linalg.scalars import epsilon
-from jaxcomp.linalg.trees import when
 from jaxcomp.results.posterior import Factor
 
 # Over-relaxation treats every direction as if the data explained at least this share of its variance.

@@ -11,10 +11,11 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxcomp.backend.control import select, when
 from jaxcomp.least_squares.normal_equations import Pair
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import divide, epsilon
-from jaxcomp.linalg.trees import add_scaled, frozen, in_dtype, select, vdot, when
+from jaxcomp.linalg.trees import add_scaled, frozen, in_dtype, vdot
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.solvers.message_passing import exact

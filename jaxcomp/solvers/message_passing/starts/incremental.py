@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcomp.backend.control import select
+from jaxcomp.backend.tpu import take
 from jaxcomp.kernels.cavity import Cavity, HalfSweep, half_sweep
-from jaxcomp.kernels.chunked import take
 from jaxcomp.kernels.dense import DenseSide
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.kernels.sharded import ShardedSide
@@ -27,7 +28,6 @@ from jaxcomp.likelihoods.noise import Noise
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import balance
 from jaxcomp.linalg.scalars import divide, epsilon
-from jaxcomp.linalg.trees import select
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.results.posterior import Factor
 from jaxcomp.solvers.message_passing.convergence import DAMPING, NOISE_FLOOR

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PRNGKeyArray
 
+from jaxcomp.backend.control import select, when
 from jaxcomp.likelihoods.data import Data
 from jaxcomp.likelihoods.gaussian import Heteroscedastic
-from jaxcomp.linalg.trees import select, when
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.solvers.message_passing import clustering, convergence, schedule

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcomp.backend import tpu
+from jaxcomp.backend.control import when
 from jaxcomp.kernels.cavity import uniform_cavity
 from jaxcomp.kernels.side import Side
 from jaxcomp.likelihoods.base import Learned
@@ -15,7 +16,6 @@ from jaxcomp.likelihoods.data import Data
 from jaxcomp.likelihoods.noise import Levels
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
-from jaxcomp.linalg.trees import when
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.side_information import Features, are_derived
 from jaxcomp.solvers.message_passing import dwarfing
@@ -80,7 +80,7 @@ def begin(
         prior = Shared(jnp.zeros_like(spread), covariance)
         return Belief(
             mean,
-            tpu.long_axis_last(jnp.broadcast_to(covariance, (len(mean), rank, rank))),
+            tpu.broadcast(covariance, (len(mean), rank, rank)),
             uniform_cavity(side, mean, guess.unexplained),
             Regression.begin(features, len(mean), prior._replace(mean=thin.mean(mean)))
             if features

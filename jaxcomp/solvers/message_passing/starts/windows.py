@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcomp.backend import tpu
 from jaxcomp.backend.cpu.fusion import stored
-from jaxcomp.kernels.chunked import IN_BOUNDS, ChunkedSide, take
+from jaxcomp.backend.tpu import IN_BOUNDS, put, take
+from jaxcomp.kernels.chunked import ChunkedSide
 from jaxcomp.kernels.layout import Layout
 
 WINDOW_LINES = 24  # of the shorter side, for each component. The longer side's window holds the same share.
@@ -40,10 +40,7 @@ class Window(NamedTuple):
         return take(per_chunk, jnp.minimum(self.chunks, len(per_chunk) - 1))
 
     def write(self, per_chunk: Array, new: Array) -> Array:
-        def put(old: Array, new: Array) -> Array:
-            return old.at[self.chunks].set(new, mode="drop", wrap_negative_indices=False)
-
-        return tpu.on_flat_rows(put, per_chunk, new)
+        return put(per_chunk, self.chunks, new)
 
 
 def admit(
