@@ -12,7 +12,7 @@ import re
 import numpy as np
 import pytest
 
-from jaxcomp.tables.text import digits
+from jaxcomp.tables.text import digits, encodings
 
 HOLES = """\
 name,größe,b,c,d
@@ -40,6 +40,17 @@ DIALECTS = {
     "mark": lambda text: text.encode("utf-8-sig"),
     "utf-16": lambda text: codecs.BOM_UTF16_BE + text.replace(",", "\t").encode("utf-16-be"),
     "utf-16 without a mark": lambda text: text.encode("utf-16-le"),
+    "utf-16, big-endian without a mark": lambda text: text.encode("utf-16-be"),
+    "utf-32": lambda text: text.encode("utf-32"),
+    "euros": lambda text: re.sub(r"(?m)(\d)$", r"\1 €", german(text)).encode("cp1252"),
+    "pounds": lambda text: re.sub(r"(?m),([\d.]+)$", r",£\1", text).encode("cp1252"),
+    "dashes": lambda text: marked(text, "–").encode("cp1252"),
+    "cyrillic": lambda text: re.sub(r"(?m)(\d)$", r"\1 €", text.replace("größe", "рост").replace("Zoë", "Зоя")).encode(
+        "cp1251"
+    ),
+    "accents before semicolons": lambda text: (
+        german(text).replace("größe", "Næs").replace("Zoë", "Växjö").replace("name", "Åsa").encode("cp1252")
+    ),
     "code page": lambda text: german(text).replace("\n", "\r\n").encode("cp1252"),
     "japanese": lambda text: text.replace("größe", "高さ").replace("Zoë", "表ソ").encode("cp932"),
     "declared": lambda text: "sep=|\n" + text.replace(",", "|"),
@@ -98,6 +109,22 @@ def aligned(text, pad):
 def test_a_dialect_is_filled_and_kept(fill, dialect):
     expected = dialect(FILLED)
     assert fill(dialect(GIVEN)).stdout_bytes == (expected.encode() if isinstance(expected, str) else expected)
+
+
+@pytest.mark.parametrize(
+    ("saved", "named"),
+    [("utf-8", "utf-8-sig"), ("utf-8-sig", "UTF8"), ("utf-16", "utf-16"), ("utf-16-le", "utf-16"), ("cp850", "cp850")],
+)
+def test_a_named_encoding_neither_adds_a_mark_nor_drops_one(fill, saved, named):
+    result = fill(GIVEN.encode(saved), "--encoding", named)
+    assert result.stdout_bytes == FILLED.encode(saved)
+    assert "'größe' (1)" in result.stderr
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_one_sign_near_the_end_of_a_large_file(encoding):
+    text = "name,price\n" + "Bob,1.5\n" * 200_000 + "Cy,2 €\nDi,3\n"
+    assert encodings.decode(text.encode(encoding))[0] == text
 
 
 @pytest.mark.parametrize("marker", ["NA", "N/A", "n/a", "NaN", "null", "#N/A", "?", "-", " ", '""', "-999.0", "lost"])
@@ -182,6 +209,13 @@ def test_intervals_stay_in_bounds_and_labels_stay_text(fill, tmp_path):
         (GIVEN, ["--wide", "--value", "b"], "are for triples"),
         (GIVEN, ["--row", "b", "--value", "b"], "three different columns"),
         (GIVEN.encode("utf-16")[:-1], [], "cut off"),
+        (GIVEN + "\0", [], "zero bytes.*--encoding"),
+        (GIVEN.encode("cp1252"), ["--encoding", "utf-8"], "cannot be read as utf-8.*--encoding"),
+        (
+            b"a,b\n\xfb\xfc,1\n",
+            ["--encoding", "cp932"],
+            "written back unchanged.*--encoding",
+        ),  # a letter with two codes
         (GIVEN, ["--max-megabytes", "0.0001"], "limit of 0.0001 MB.*triples"),
         (GIVEN, ["--skip", "e"], "No column is named 'e'"),
         (GIVEN, ["--bounds", "low"], "Write it as 1:5"),
