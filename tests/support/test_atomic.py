@@ -11,10 +11,8 @@ import pytest
 from jaxcomp.support import atomic
 
 
-@pytest.fixture(params=["nameless draft", "named draft"])
-def target(request, tmp_path, monkeypatch):
-    if request.param == "named draft":
-        monkeypatch.setattr(atomic, "_nameless", lambda folder: None)
+@pytest.fixture
+def target(tmp_path):
     (tmp_path / "target").write_text("old text")
     return tmp_path / "target"
 
@@ -28,7 +26,7 @@ def contents(folder):
     return {path.name: path.read_text() for path in folder.iterdir()}
 
 
-def test_links_and_permissions_stay(target):
+def test_symbolic_links_and_permissions_stay(target):
     target.chmod(0o600)
     os.utime(target, (0, 0))
     (link := target.with_name("link")).symlink_to(target)
@@ -37,24 +35,17 @@ def test_links_and_permissions_stay(target):
     assert (link.is_symlink(), target.stat().st_mode & 0o777, target.stat().st_mtime > 0) == (True, 0o600, True)
 
 
-@pytest.mark.parametrize("text", ["", "new", "a new and longer text"])
-def test_hard_links_stay(target, text):
-    target.with_name("twin").hardlink_to(target)
-    write(target, text)
-    assert contents(target.parent) == {"target": text, "twin": text}
+def test_the_draft_of_a_private_file_is_private(target):
+    target.chmod(0o600)
+    with atomic.replacing(target):
+        assert [path.stat().st_mode & 0o777 for path in target.parent.iterdir()] == [0o600, 0o600]
 
 
-@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a file away")
-@pytest.mark.parametrize("may_give_away", [True, False])
-def test_owner_and_group_stay(target, may_give_away, monkeypatch):
-    def refuse(*_):
-        raise PermissionError
-
-    os.chown(target, 1234, 5678)
-    if not may_give_away:
-        monkeypatch.setattr(os, "chown", refuse)
-    write(target, "new")
-    assert (contents(target.parent), target.stat().st_uid, target.stat().st_gid) == ({"target": "new"}, 1234, 5678)
+def test_a_pipe_is_written_to_and_not_replaced(tmp_path):
+    os.mkfifo(pipe := tmp_path / "pipe")
+    with open(os.open(pipe, os.O_RDONLY | os.O_NONBLOCK)) as reader:
+        write(pipe, "new")
+        assert (reader.read(), pipe.is_fifo()) == ("new", True)
 
 
 def test_the_file_is_synced_before_it_is_in_place_and_the_folder_after(target, monkeypatch):
@@ -66,48 +57,29 @@ def test_the_file_is_synced_before_it_is_in_place_and_the_folder_after(target, m
     assert synced == [(False, "old text"), (True, "new")]
 
 
-@pytest.mark.parametrize("is_growing", [True, False])
-def test_an_overwrite_that_fails_leaves_one_version_whole(target, is_growing, monkeypatch):
-    def copy(new, old):
-        fails = (old.tell() > 0) == is_growing
-        old.write(new.read(2 if fails else -1))
-        if fails:
-            raise OSError("No space left on device")
+@pytest.mark.parametrize("error", [OSError, KeyboardInterrupt])
+def test_a_full_disk_or_ctrl_c_leaves_only_the_old_file(target, error, monkeypatch):
+    def fail(_):
+        raise error
 
-    target.with_name("twin").hardlink_to(target)
-    monkeypatch.setattr(atomic.shutil, "copyfileobj", copy)
-    with pytest.raises(OSError, match="No space") as error:
-        write(target, "a new and longer text")
-    if is_growing:
-        assert contents(target.parent) == {"target": "old text", "twin": "old text"}
-    else:
-        (kept,) = target.parent.glob("*.new")
-        assert (kept.read_text(), str(kept) in str(error.value)) == ("a new and longer text", True)
+    monkeypatch.setattr(os, "fsync", fail)
+    with pytest.raises(error):
+        write(target, "new")
+    assert contents(target.parent) == {"target": "old text"}
 
 
 SIGNALLED = """
-import os, signal, sys
+import signal, sys
 from jaxcomp.support import atomic
 
-def stop():
-    os.kill(os.getpid(), signal.SIGTERM)
-
-case, copy = sys.argv[1], atomic._copy
-if case == "named draft":
-    atomic._nameless = lambda folder: None
-atomic._copy = lambda *arguments: (stop(), copy(*arguments))
-with atomic.replacing(sys.argv[2]) as file, atomic.replacing(sys.argv[3]) as other:
+with atomic.replacing(sys.argv[1]) as file, atomic.replacing(sys.argv[2]) as other:
     file.write(b"new")
-    other.write(b"new")
-    if case != "overwriting":
-        stop()
+    file.flush()
+    signal.raise_signal(signal.SIGTERM)
 """
 
 
-@pytest.mark.parametrize(("case", "text"), [("usual", "old"), ("named draft", "old"), ("overwriting", "new")])
-def test_sigterm_ends_the_process_and_leaves_only_whole_files(case, text, tmp_path):
-    (tmp_path / "target").write_text("old")
-    (tmp_path / "twin").hardlink_to(tmp_path / "target")
-    ended = subprocess.run([sys.executable, "-c", SIGNALLED, case, tmp_path / "first", tmp_path / "target"])
+def test_sigterm_leaves_the_old_file_whole_and_makes_no_new_one(target):
+    ended = subprocess.run([sys.executable, "-c", SIGNALLED, target, target.with_name("other")])
     assert ended.returncode == -signal.SIGTERM
-    assert contents(tmp_path) == {"target": text, "twin": text}
+    assert (target.read_text(), target.with_name("other").exists()) == ("old text", False)

@@ -1,8 +1,11 @@
 """The devices and processes of a sweep. Every process runs the same code, and the first one keeps the file."""
 
+import contextlib
+import ctypes
 import hashlib
 import platform
-from collections.abc import Callable, Sequence
+import signal
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,6 +16,18 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxcomp.linalg.trees import Tree
 
 AXIS = "trials"
+
+# The module `signal` can neither see nor restore a handler that compiled code has set.
+_set_handler = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int, ctypes.c_void_p)(("PyOS_setsig", ctypes.pythonapi))
+
+
+@contextlib.contextmanager
+def terminable() -> Iterator[None]:
+    """SIGTERM ends the process even though `jax.distributed` catches it. What the program chose in Python stays."""
+    with contextlib.ExitStack() as stack:
+        if signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+            stack.callback(_set_handler, signal.SIGTERM, _set_handler(signal.SIGTERM, None))
+        yield
 
 
 class Cluster:

@@ -23,7 +23,7 @@ from jaxcomp.experiments.problems.problem import Problem
 from jaxcomp.experiments.report import file_format, redrawing
 from jaxcomp.experiments.report.results import Results
 from jaxcomp.experiments.sweeps import dispatch, single, solver_labels
-from jaxcomp.experiments.sweeps.cluster import Cluster
+from jaxcomp.experiments.sweeps.cluster import Cluster, terminable
 from jaxcomp.experiments.sweeps.journal import Journal
 from jaxcomp.experiments.sweeps.plan import Job, plan
 from jaxcomp.experiments.sweeps.progress import Meter
@@ -31,7 +31,7 @@ from jaxcomp.experiments.sweeps.recorded_solvers import as_recorded
 from jaxcomp.experiments.sweeps.recording import Recorder
 from jaxcomp.results.status import Status
 from jaxcomp.solvers.base import Solver
-from jaxcomp.support import checks, signals
+from jaxcomp.support import checks
 
 MAX_TRIALS = 10**9  # tickets are int32
 MAX_SEED = 2**53  # a spreadsheet or a data frame keeps it exact
@@ -137,7 +137,7 @@ def sweep(
     cluster, header = Cluster(devices), file_format.header(determined, history, timed, own_names)
     asked = [(each.label, solver_labels.record_of(each.solver), sorted(each.written or ())) for each in requests]
     request = points, asked, overrides, trials, seed, header, precision, batch_size
-    with signals.terminable(), jax.enable_x64(precision == "float64"), contextlib.ExitStack() as stack:
+    with terminable(), jax.enable_x64(precision == "float64"), contextlib.ExitStack() as stack:
         cluster.require_same(hashlib.sha256(repr(request).encode()).digest())
         journal: Journal  # on the first process only
 
