@@ -8,8 +8,8 @@ from pathlib import Path
 import platformdirs
 
 VARIABLE = "JAXCOMP_CACHE"
-MOST_BYTES = 200e6
-OWN = "jaxcomp-xla"  # a name that nothing of the user's has, since it gets pruned
+MOST_BYTES = 200_000_000
+OWN = "jaxcomp-compiled"  # JAX cannot prune a folder that was filled without a limit, so nothing else may share it
 
 
 @contextlib.contextmanager
@@ -22,7 +22,11 @@ def caching() -> Iterator[None]:
     if (folder := _folder()) is None:
         yield
         return
-    settings = {"jax_compilation_cache_dir": str(folder), "jax_persistent_cache_min_compile_time_secs": 0}
+    settings = {
+        "jax_compilation_cache_dir": str(folder),
+        "jax_compilation_cache_max_size": MOST_BYTES,
+        "jax_persistent_cache_min_compile_time_secs": 0,
+    }
     before = {name: getattr(jax.config, name) for name in settings}
     try:
         for name in settings if before["jax_compilation_cache_dir"] is None else ():
@@ -31,17 +35,6 @@ def caching() -> Iterator[None]:
     finally:
         for name, value in before.items():
             jax.config.update(name, value)
-        _prune(folder)
-
-
-def _prune(folder: Path) -> None:
-    """Removes the oldest files beyond the limit."""
-    with contextlib.suppress(OSError):  # another command may be at it too
-        files = {file: file.stat() for file in folder.iterdir()}
-        total = 0
-        for file in sorted(files, key=lambda file: -files[file].st_mtime):
-            if (total := total + files[file].st_size) > MOST_BYTES:
-                file.unlink()
 
 
 def _folder() -> Path | None:

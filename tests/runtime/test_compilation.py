@@ -100,22 +100,37 @@ def test_a_second_demo_finds_its_code_and_a_damaged_cache_does_no_harm(tmp_path)
 
     result, is_found = demo()
     assert not is_found
-    (stage,) = (tmp_path / cache.OWN).glob("*conclude*")
+    (stage,) = (tmp_path / cache.OWN).glob("*conclude*-cache")
     stage.write_bytes(stage.read_bytes()[:-9])
     assert demo() == (result, True)
 
 
-def test_the_cache_drops_only_its_own_oldest_files_and_may_be_unwritable(tmp_path, monkeypatch):
-    monkeypatch.setenv("JAXCOMP_CACHE", str(tmp_path))
-    monkeypatch.setattr(cache, "MOST_BYTES", 10)
-    files = [tmp_path / "mine", tmp_path / cache.OWN / "old", tmp_path / cache.OWN / "new"]
-    with cache.caching():
-        for time, file in enumerate(files):
-            file.write_text("8 bytes.")
-            os.utime(file, (time, time))
-    assert [file.exists() for file in files] == [True, False, True]
+MANY_SHAPES = """
+import jax, numpy as np
+from jaxcomp.cli import cache
 
-    monkeypatch.setenv("JAXCOMP_CACHE", str(files[0]))
+jax.config.update("jax_compilation_cache_dir", None)
+cache.MOST_BYTES = 10_000
+with cache.caching():
+    for size in range(1, 20):
+        jax.jit(lambda x: x + 1)(np.ones(size))
+"""
+
+
+def test_the_cache_keeps_to_its_limit_quietly_and_drops_only_its_own_files(tmp_path):
+    others = [tmp_path / "mine-cache", tmp_path / "jaxcomp-xla" / "of-an-earlier-release-cache"]
+    for file in others:
+        file.parent.mkdir(exist_ok=True)
+        file.write_bytes(bytes(20_000))
+    (tmp_path / cache.OWN / "folder").mkdir(parents=True)
+    run_alone(MANY_SHAPES, JAXCOMP_CACHE=str(tmp_path), PYTHONWARNINGS="error::UserWarning")
+    assert 5_000 < sum(file.stat().st_size for file in (tmp_path / cache.OWN).glob("*-cache")) <= 10_000
+    assert all(file.exists() for file in others)
+
+
+def test_the_cache_may_be_unwritable(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("JAXCOMP_CACHE", str(tmp_path / "file"))
     before = jax.config.jax_compilation_cache_dir
     with cache.caching():
         assert jax.config.jax_compilation_cache_dir == before
