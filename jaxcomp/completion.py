@@ -39,6 +39,7 @@ from jaxcomp.runtime.attempts import Attempts
 from jaxcomp.runtime.selection import column_units, feature_trial
 from jaxcomp.runtime.selection.rank_search import FIRST_BOUND, learn_rank
 from jaxcomp.solvers.base import Solver
+from jaxcomp.solvers.bayesian import Bayesian
 from jaxcomp.solvers.message_passing import MessagePassing
 from jaxcomp.support import checks
 from jaxcomp.support.threads import one_blas_thread
@@ -137,7 +138,7 @@ def complete_quietly(
 
     solution, findings, evidence = fit(observed)
     units = None
-    if evidence is not None and solver._takes_model and model is None and start is None:
+    if evidence is not None and isinstance(solver, Bayesian) and model is None and start is None:
         units = column_units.needed(evidence)
     if units is not None:
         solution, findings, evidence = fit(column_units.divided(observed, units))
@@ -165,7 +166,7 @@ def _fit(
     solver, start, slots, pattern = attempts.solver, attempts.init, None, None
     if weights is not None:
         observed, slots = as_weights(weights, observed, in_any_unit=True)
-    if model is not None or (slots is not None and any(getattr(x, "_takes_model", False) for x in (solver, start))):
+    if model is not None or (slots is not None and any(isinstance(x, Bayesian) for x in (solver, start))):
         observed = measuring.measured(observed, model and measuring.for_data(model, observed, slots), slots)
     problem, weighted = _weighted(_with_features(observed._unlabelled(), given), slots, solver)
     findings: list[Warning] = []
@@ -179,6 +180,8 @@ def _fit(
         if derivative == "implicit" and not (is_tracing() or is_traced(known := frozen((attempts, weighted)))):
             # Under `grad` alone the values are known, so the run itself needs no tracing.
             ended = eager.run_to_differentiate(*known, progress)
+        elif isinstance(solver, Bayesian) and not is_traced(weighted.layout):
+            attempts = attempts._replace(solver=solver._for_pattern(weighted.layout))
         with in_mesh_of(weighted):
             solution = _solve_traced(attempts, problem, weighted, derivative, ended)
     else:
@@ -223,7 +226,9 @@ def _weighted(observed: Observations, weights: Array | None, solver: Solver) -> 
     plain = Entries(observed.layout, observed.slots)
     if weights is None:
         return Problem(plain, None), observed
-    if solver._takes_model:  # which has the weights themselves among its measurements, and these only for its norms
+    if isinstance(
+        solver, Bayesian
+    ):  # which has the weights themselves among its measurements, and these only for its norms
         weights = relative(weights).capped
     else:
         weights = divide(weights, frozen(jnp.max(weights)))

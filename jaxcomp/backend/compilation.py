@@ -22,6 +22,8 @@ class Compiled:
         consumes_last: Whether the results may take the memory of the last argument.
     """
 
+    programs = 0  # traced so far, by which a timing can tell whether it includes a compilation
+
     def __init__(self, function: Callable, *, runs_once: bool = False, consumes_last: bool = False):
         self._function, self._runs_once, self._consumes_last = function, runs_once, consumes_last
 
@@ -41,6 +43,7 @@ class Compiled:
 def _jitted(function: Callable, level: int | None) -> Callable:
     @functools.wraps(function, assigned=("__name__",), updated=())
     def flat(options: tuple, kept: list, consumed: list) -> Any:
+        Compiled.programs += 1
         structure, others = options
         return function(*structure.unflatten(eqx.combine([*kept, *consumed], list(others))))
 

@@ -19,6 +19,7 @@ from jaxcomp.matrices.observations import Observations
 from jaxcomp.runtime import driver
 from jaxcomp.runtime.driver import Run
 from jaxcomp.solvers.base import Solver
+from jaxcomp.solvers.bayesian import Bayesian
 
 
 @full_precision
@@ -29,10 +30,10 @@ def implicit_outcome(
 
     Where it is known whether a solver with beliefs `ends_in_fit`, only that one of its two derivatives is traced.
     """
-    (observed, weights), best, point = problem, run.best, None
-    if not ends_in_fit and (limit := solver._limit(weighted, run.state, run.status)) is not None:
-        point = at_fixed_point(*limit)
-    inference = solver._infer(weighted, run.state, point)
+    (observed, weights), best, inference = problem, run.best, None
+    if isinstance(solver, Bayesian):
+        limit = None if ends_in_fit else solver._limit(weighted, run.state, run.status)
+        inference = solver._infer(weighted, run.state, limit and at_fixed_point(*limit))
     if inference is None:
         matrix = _at_minimum(solver, problem, best.matrix, driver.resolution(run), None)
     else:

@@ -92,11 +92,19 @@ def pack(rows: AnyArray, cols: AnyArray, kept: AnyArray, shape: tuple[int, int])
         return Packing(_dense(mask), jnp.asarray(source.reshape(shape)), xp is np and mask.sum() < count)
 
     def put(index: AnyArray) -> jax.Array:
-        return jax.device_put(index.astype(np.int32, copy=False) if xp is np else index.astype(np.int32))
+        return _on_device(index.astype(np.int32, copy=False) if xp is np else index.astype(np.int32))
 
     *sides, source = _chunked(rows, cols, kept, shape, count)
-    by_row, by_col = (ChunkedSide(jax.device_put(x.mask), len(x.degrees), *map(put, x[1:])) for x in sides)
+    by_row, by_col = (ChunkedSide(_on_device(x.mask), len(x.degrees), *map(put, x[1:])) for x in sides)
     return Packing(Layout(by_row, by_col), put(source), xp is np and _has_repeats(sides[0]))
+
+
+def _on_device(array: AnyArray) -> jax.Array:
+    """What is known stays so under `jit`, and can then rule code out."""
+    if is_traced(array):
+        return array
+    with jax.ensure_compile_time_eval():
+        return jax.device_put(array)
 
 
 def _has_repeats(side: _Chunks) -> bool:
@@ -174,7 +182,7 @@ def occupied_columns(layout: Layout) -> tuple[Layout, jax.Array | None]:
 
 
 def _dense(mask: AnyArray) -> Layout:
-    return Layout(*(DenseSide(jnp.asarray(m), len(m), jnp.asarray(m.sum(1, dtype=np.int32))) for m in (mask, mask.T)))
+    return Layout(*(DenseSide(_on_device(m), len(m), _on_device(m.sum(1, dtype=np.int32))) for m in (mask, mask.T)))
 
 
 def _chunk_width(entries_per_line: float) -> int:

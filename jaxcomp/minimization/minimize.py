@@ -1,6 +1,5 @@
 """`minimize`: check the input, descend, judge the result, and give it its derivative."""
 
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
@@ -22,6 +21,7 @@ from jaxcomp.minimization import components, methods
 from jaxcomp.minimization.pullback import Point, norm, with_implicit_derivative
 from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import ConvergenceWarning, Status
+from jaxcomp.runtime.bursts import Bursts
 from jaxcomp.support import checks
 from jaxcomp.support.tracing import is_traced
 
@@ -31,7 +31,7 @@ DIGITS = 0.75  # the share of the dtype's digits that the default tolerance asks
 CALM_SHARE = 1 / 8
 PATIENCE = 10  # further steps, where they are short beside the matrix and rounding may keep them from getting shorter
 REVIEW_STEPS = 32  # A search for new components follows this many, or a fall of the gradient by `components.SETTLED`.
-BURST_SECONDS = 0.5  # between bursts of steps Python answers Ctrl-C
+
 
 FAULTS = (
     "start must be finite and not zero, which is a saddle point of most costs. Pass random factors.",
@@ -131,14 +131,14 @@ def minimize(
 
     for fault in np.flatnonzero(run.faults):
         raise ValueError(FAULTS[fault])
-    burst = 4
+    bursts = Bursts(4, most=max_steps)
     while not _has_stopped(run):
         if run.is_due:  # Most good starts never get here, and so do not compile it.
             run = _review(fixed, tolerance, run)
             continue
-        began, before = time.perf_counter(), int(run.steps)
-        run = jax.block_until_ready(_advance(fixed, method, tolerance, run, np.int32(before + burst)))
-        burst = int(np.clip((int(run.steps) - before) * BURST_SECONDS / (time.perf_counter() - began), 1, max_steps))
+        before = int(run.steps)
+        run = _advance(fixed, method, tolerance, run, np.int32(before + bursts.begin()))
+        bursts.end(int(run.steps) - before)
     solution = _conclude(objective, tolerance, run, is_differentiable=False)
     if ending := ENDINGS.get(Status(int(solution.status))):
         warnings.warn(f"After {int(run.steps)} steps minimize {ending}", ConvergenceWarning, stacklevel=2)

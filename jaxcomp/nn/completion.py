@@ -20,6 +20,7 @@ from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import Status
 from jaxcomp.runtime.arguments import Derivative
 from jaxcomp.solvers.base import Solver
+from jaxcomp.solvers.bayesian import Bayesian
 from jaxcomp.solvers.message_passing import MessagePassing
 from jaxcomp.solvers.message_passing.fixed_length import Iterations
 from jaxcomp.support import checks
@@ -127,7 +128,8 @@ class Completion(Extensible):
     def _one(self, key: Any, values: Any, mask: Any, start: Any, weights: Any, features: Any) -> tuple[Any, Solution]:
         is_sparse, solver = isinstance(values, Observations), self.solver
         if self.likelihood is not None:
-            solver = (solver or (Iterations() if self.derivative == "unrolled" else MessagePassing()))._without_trials()
+            solver = solver or (Iterations() if self.derivative == "unrolled" else MessagePassing())
+            solver = solver._without_trials() if isinstance(solver, Bayesian) else solver
         solution = complete(
             values if is_sparse else Observations.from_dense(values, mask),
             self.rank,

@@ -18,6 +18,7 @@ from jaxcomp.results.solution import Solution
 from jaxcomp.runtime.attempts import Start
 from jaxcomp.runtime.empty_lines import Compaction
 from jaxcomp.solvers.base import Solver, checked
+from jaxcomp.solvers.bayesian import Bayesian
 from jaxcomp.support import checks, keys
 from jaxcomp.support.tracing import is_traced
 
@@ -25,7 +26,7 @@ Derivative = Literal["implicit", "unrolled"]
 
 
 def check_rank_can_be_learned(solver: Solver, *inputs: Any) -> None:
-    if not solver._learns_rank:
+    if not isinstance(solver, Bayesian):
         raise ValueError(
             f"{type(solver).__name__} needs a rank: only the default solver learns one. Pass "
             "rank, or take it from complete(data).rank."
@@ -75,14 +76,16 @@ def check_derivative(derivative: Any, *stages: Any) -> None:
 def check_takes_model(likelihood: Any, weights: Any, *stages: Any) -> None:
     for solver in (stage for stage in stages if isinstance(stage, Solver)):
         name = type(solver).__name__
-        if likelihood is not None and not solver._takes_model:
+        if likelihood is not None and not isinstance(solver, Bayesian):
             raise ValueError(f"{name} cannot use a likelihood. Only the default solver, MessagePassing, does.")
-        if weights is not None and not (solver._takes_model or (solver.is_least_squares and solver.takes_weights)):
+        if weights is not None and not (
+            isinstance(solver, Bayesian) or (solver.is_least_squares and solver.takes_weights)
+        ):
             raise ValueError(
                 f"{name} does not take weights. Use MessagePassing(), or a least-squares solver such as GaussNewton() "
                 "or LRGeomCG()."
             )
-        if likelihood is not None:
+        if likelihood is not None and isinstance(solver, Bayesian):
             solver._check_likelihood(likelihood)
 
 
@@ -94,7 +97,7 @@ def memory_need(solver: Solver, observed: Observations, rank: int) -> tuple[str,
     """What needs it, the bytes on each device, how to need fewer, and an array on such a device."""
     shares = observed.layout.rows.mesh.size if isinstance(observed.layout.rows, ShardedSide) else 1
     (rows, cols), members = observed.shape, limits.members(observed.slots)
-    is_compacted = solver._learns_rank and not (is_tracing() or is_traced(observed))
+    is_compacted = isinstance(solver, Bayesian) and not (is_tracing() or is_traced(observed))
     if is_compacted and (compaction := Compaction.of(observed, rank)) is not None:
         # The result has a covariance, a mean and a factor for every line, however empty.
         numbers = max(solver._least_numbers(compaction.shrink(observed), rank), (rows + cols) * rank * (rank + 2))
@@ -113,7 +116,7 @@ def memory_need(solver: Solver, observed: Observations, rank: int) -> tuple[str,
 def checked_features(rows: Any, cols: Any, data: Any, observed: Observations, solver: Solver) -> tuple[list, list]:
     """The groups of each side."""
     by_row, by_col = as_features(rows, cols, data, observed)
-    if (by_row or by_col) and not solver._takes_model:
+    if (by_row or by_col) and not isinstance(solver, Bayesian):
         raise ValueError(
             f"{type(solver).__name__} cannot use {'row_features' if by_row else 'col_features'}. Only the default "
             "solver, MessagePassing, does: leave out solver, or the features."

@@ -1,28 +1,35 @@
-"""The one loop of all solvers: scaling, stopping, history, the best iterate and the status.
+"""The one loop of all solvers: scaling, whose turn it is, stopping, history, the best iterate and the status.
 
-A run is begun, advanced and concluded by three pure functions. Advancing it in bursts gives the same
-result as advancing it at once, which lets a caller show progress and answer Ctrl-C between bursts.
+A run is begun, advanced and concluded by pure functions. What the caller takes as `known` of the solver's turn is all
+that sets the ways of running apart. Under `jit` that is nothing, and one loop holds all phases. From Python it is
+everything, and the loop holds one. Either way the run goes on for as long as its turn is as `known`.
 """
 
 import dataclasses
+import functools
+import operator
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from equinox.internal import unvmap_any
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxcomp.backend.control import select
+from jaxcomp.backend.control import Flag, by_majority, select, when_in_place
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.linalg import scalars, thin
+from jaxcomp.linalg.trees import zeros_of
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.posterior import Posterior, in_place_of, of_fit
 from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import Status
 from jaxcomp.solvers import starts, stopping
-from jaxcomp.solvers.base import Inference, Solver
+from jaxcomp.solvers.base import Phase, Solver
+from jaxcomp.solvers.bayesian import Bayesian, Inference
+from jaxcomp.support.tracing import is_traced
 
 RUNNING = -1
 
@@ -78,20 +85,7 @@ def begin(
     attempt: Int[Array, ""] | None = None,
 ) -> Run:
     """A run at step 0. Every `attempt` after number 0 is a restart, which ignores `start`."""
-    if start is not None:
-        start = starts.with_columns(start, rank)
-
-    def init(start: LowRank | None) -> Any:
-        if attempt is None:
-            return solver.init(observed, rank, key, start)
-        return solver._init_attempt(observed, rank, key, start, attempt)
-
-    if start is None:
-        state = init(None)
-    else:
-        # Zero is a saddle point. It stands for no start, as on the first call of a warm-started layer.
-        is_cold = jnp.all(start.left == 0) | jnp.all(start.right == 0) | (attempt is not None and attempt > 0)
-        state = jax.lax.cond(is_cold, lambda: init(None), lambda: init(start))
+    state = solver._first_state(observed, rank, key, start and starts.with_columns(start, rank), attempt)
     # Python scalars in a first state would change type in the loop and force a second compilation.
     state = jax.tree.map(lambda leaf: _strongly_typed(leaf, observed.dtype), state)
 
@@ -113,9 +107,45 @@ def begin(
 
 
 @full_precision
-def step(solver: Solver, observed: Observations, run: Run) -> Run:
-    """One step of a run that has not stopped."""
-    state = solver.step(observed, run.state)
+def made_whole(solver: Solver, observed: Observations, run: Run) -> Run:
+    """A run at step 0, with a state that keeps its structure through all phases."""
+    if all(phase.is_step for phase in phases(solver, observed, run)):
+        return run._replace(state=solver._made_whole(observed, run.state))
+    # The loop holds the first phase anyway, so the parts that it will make are left blank.
+    return run._replace(state=_filled(run.state, zeros_of(jax.eval_shape(solver._made_whole, observed, run.state))))
+
+
+def phases(solver: Solver, observed: Observations, run: Run, known: Any = None) -> list[Phase]:
+    return solver._phases(observed, _filled(known, solver._turn(run.state)))
+
+
+def is_as_known(solver: Solver, run: Run, known: Any) -> Flag:
+    turn = solver._turn(run.state)
+    pairs = zip(jax.tree.leaves(_filled(known, turn)), jax.tree.leaves(turn), strict=True)
+    return functools.reduce(operator.and_, (taken == actual for taken, actual in pairs if not is_traced(taken)), True)
+
+
+@full_precision
+def take_turn(solver: Solver, observed: Observations, run: Run, known: Any, is_running: Flag = True) -> Run:
+    """The phase that is due. In a batch it is the one that most members wait for, and the others keep still."""
+    found, state = phases(solver, observed, run, known), run.state
+    if len(found) == 1:
+        moved = run._replace(state=_filled(found[0].update(state), state))
+        return select(is_running, after_step(solver, observed, moved) if found[0].is_step else moved, run)
+    # Even a run that stops at once needs its first phase, for its posterior.
+    wishes = [phase.is_due & (is_running if phase.is_step else is_running | (run.steps == 0)) for phase in found]
+    is_step = is_running
+    for phase, wish, is_granted in zip(found, wishes, by_majority(jnp.array(wishes, bool)), strict=True):
+        state = when_in_place(is_granted, lambda old, of=phase.update: _filled(of(old), old), state)  # type: ignore[misc]
+        is_step &= ~wish | (is_granted & phase.is_step)
+    run = run._replace(state=state)
+    return select(is_step, after_step(solver, observed, run), run)
+
+
+@full_precision
+def after_step(solver: Solver, observed: Observations, run: Run) -> Run:
+    """Judges the state that a step has just put in the run."""
+    state = run.state
     iterate, misfit, settled = _read(solver, observed, state)
     if run.misfit is not None:
         change = observed.like(misfit - run.misfit).norm() / observed.norm()
@@ -139,20 +169,28 @@ def step(solver: Solver, observed: Observations, run: Run) -> Run:
 
 
 @eqx.filter_jit
-def advance(solver: Solver, observed: Observations, run: Run, until: ArrayLike) -> Run:
-    """Steps until the run stops, pauses before a stage, or has taken `until` steps in all."""
-    return jax.lax.while_loop(
-        lambda run: (run.status == RUNNING) & (run.steps < until) & (solver._next_stage(run.state) == 0),
-        lambda run: step(solver, observed, run),
-        run,
-    )
+def advance(solver: Solver, observed: Observations, run: Run, until: ArrayLike, known: Any = None) -> Run:
+    """Goes on until the run stops, its turn is not as `known`, or it has taken `until` steps in all."""
+
+    def goes_on(run: Run) -> Array:
+        return (run.status == RUNNING) & (run.steps < until) & is_as_known(solver, run, known)
+
+    if len(phases(solver, observed, run, known)) < 2:
+        return jax.lax.while_loop(goes_on, lambda run: take_turn(solver, observed, run, known), run)
+
+    def once(carry: tuple[Run, Array]) -> tuple[Run, Array]:
+        run = take_turn(solver, observed, carry[0], known, goes_on(carry[0]))
+        return run, unvmap_any(goes_on(run))  # or else `vmap` would select between the whole states once more
+
+    return jax.lax.while_loop(lambda carry: carry[1], once, (run, jnp.array(True)))[0]
 
 
 @eqx.filter_jit
 @full_precision
 def outcome(solver: Solver, observed: Observations, run: Run, inference: Inference | None = None) -> Run:
     """The run with its posterior and without its working memory: all that `is_better` and `conclude` need."""
-    inference = inference or solver._infer(observed, run.state)
+    if inference is None and isinstance(solver, Bayesian):
+        inference = solver._infer(observed, run.state)
     run = run._replace(state=None, misfit=None)
     if inference is None:
         return run
@@ -224,6 +262,11 @@ def _read(solver: Solver, observed: Observations, state: Any) -> tuple[Iterate, 
     residual = scalars.divide(misfit.norm(), observed.norm())
     cost = residual if estimate.cost is None else estimate.cost
     return Iterate(matrix, cost, residual, estimate.noise), misfit.slots, estimate.settled
+
+
+def _filled(tree: Any, whole: Any) -> Any:
+    """The parts that are None come from the `whole`."""
+    return jax.tree.map(lambda own, other: other if own is None else own, tree, whole, is_leaf=lambda own: own is None)
 
 
 def _strongly_typed(leaf: ArrayLike, dtype: jnp.dtype) -> Array:

@@ -1,8 +1,9 @@
-"""Runs a solver from Python, in bursts of steps. Between them Python can show progress and answer Ctrl-C."""
+"""Runs a solver from Python, in bursts of steps. Each phase is compiled when a run first enters it."""
 
 import dataclasses
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -15,35 +16,53 @@ from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.solution import Solution
 from jaxcomp.runtime import arguments, driver
 from jaxcomp.runtime.attempts import Attempts, Stage
+from jaxcomp.runtime.bursts import Bursts
 from jaxcomp.runtime.driver import Run
 from jaxcomp.runtime.empty_lines import Compaction
-from jaxcomp.runtime.progress import Progress
 from jaxcomp.solvers.base import Solver
+from jaxcomp.solvers.bayesian import Bayesian
+from jaxcomp.support import progress
 
-# Each burst maps its working memory afresh, which can cost as much as a step.
-BURST_SECONDS = 1.0
 SHORTEST_BURST = 6
 # Multiply-adds that take about one burst, for a first guess of its length.
 BURST_WORK = 1e9
+QUIET_SECONDS = 2.0  # before progress is shown
 
 
-def _advance(solver: Solver, observed: Observations, until: Array, run: Run) -> Run:
-    return driver.advance(solver, observed, run, until)
+class Report(NamedTuple):
+    """What Python needs to know between bursts."""
+
+    status: int
+    steps: int
+    residual: float
+    turn: Any
 
 
-def _enter(solver: Solver, observed: Observations, stage: int, run: Run) -> Run:
-    return run._replace(state=full_precision(solver._enter)(observed, run.state, stage))
+def _reported(solver: Solver, run: Any) -> tuple[Run, Report]:
+    return run, Report(run.status, run.steps, run.history[run.steps - 1], solver._turn(run.state))
 
 
-def _is_fit(solver: Solver, observed: Observations, run: Run) -> Array | None:
-    inference = solver._infer(driver.normalize(observed)[0], run.state)
-    return inference and driver.is_fit(run, inference)
+def _begin(stage: Stage, observed: Observations) -> tuple[Run, Report]:
+    return _reported(stage.solver, stage.begin(observed))
+
+
+def _prepare(solver: Solver, observed: Observations, turn: Any, run: Run) -> tuple[Run, Report]:
+    (phase,) = solver._phases(observed, turn)
+    return _reported(solver, run._replace(state=phase.update(run.state)))
+
+
+def _advance(solver: Solver, observed: Observations, turn: Any, until: Array, run: Run) -> tuple[Run, Report]:
+    return _reported(solver, driver.advance(solver, observed, run, until, turn))
+
+
+def _is_fit(solver: Bayesian, observed: Observations, run: Run) -> Array | None:
+    return driver.is_fit(run, solver._infer(driver.normalize(observed)[0], run.state))
 
 
 unit_values = Compiled(driver.unit_values, runs_once=True)
-begin = Compiled(Stage.begin, runs_once=True)
+begin = Compiled(_begin, runs_once=True)
+prepare = Compiled(_prepare, consumes_last=True)
 advance = Compiled(_advance, consumes_last=True)
-enter = Compiled(_enter, consumes_last=True)
 outcome = Compiled(driver.outcome, runs_once=True)
 is_fit = Compiled(_is_fit, runs_once=True)
 conclude = Compiled(driver.conclude, runs_once=True)
@@ -60,7 +79,7 @@ def solve_with_cost(
 ) -> tuple[Solution, Array]:
     """The cost is the solver's own, by which it ranks its iterates."""
     with limits.guard(*arguments.memory_need(attempts.solver, observed, attempts.rank)):
-        if attempts.solver._learns_rank and (compaction := Compaction.of(observed, attempts.rank)) is not None:
+        if isinstance(attempts.solver, Bayesian) and (compaction := Compaction.of(observed, attempts.rank)) is not None:
             attempts = attempts._replace(init=compaction.shrink_start(attempts.init))
             solution, cost = solve_with_cost(attempts, compaction.shrink(observed), show_progress, steps)
             return compaction.expand(solution, observed), cost
@@ -73,7 +92,7 @@ def run_to_differentiate(attempts: Attempts, observed: Observations, show_progre
     """The run with its state, and whether it has ended in an exact fit."""
     with limits.guard(*arguments.memory_need(attempts.solver, observed, attempts.rank)):
         best, _ = _best(attempts, observed, show_progress, None, lambda solver, observed, ended: ended)
-    return best, bool(is_fit(attempts.solver, observed, best))
+    return best, isinstance(attempts.solver, Bayesian) and bool(is_fit(attempts.solver, observed, best))
 
 
 def _best(
@@ -81,31 +100,41 @@ def _best(
 ) -> tuple[Run, Array]:
     """The best attempt, as `summarise` leaves each, and the scale that was divided out."""
     slots, scale = unit_values(observed)
-    observed, solver = dataclasses.replace(observed, slots=slots, scale=scale), attempts.solver
-    with Progress(type(solver).__name__, solver.max_steps, attempts.restarts + 1, show_progress) as progress:
+    observed, began = dataclasses.replace(observed, slots=slots, scale=scale), time.perf_counter()
+    with progress.display(show_progress, QUIET_SECONDS) as show:
 
         def finish(stage: Stage) -> Run:
-            ended = _finish(stage, observed, progress, steps)
-            return ended if stage.leads else summarise(solver, observed, ended)
+            solver, number = stage.solver, int(stage.number or 0)  # type: ignore[arg-type]
+            name = f"{type(solver).__name__}:" + f" run {number + 1} of {attempts.restarts + 1}," * (
+                attempts.restarts > 0
+            )
+            first = SHORTEST_BURST + int(BURST_WORK / (slots.size * stage.rank**2 + 1e6))
+            # Processes that share a problem must take the same bursts.
+            bursts = Bursts(first, SHORTEST_BURST) if slots.is_fully_addressable else Bursts(first, first, first)
+            for run, report in in_bursts(stage, observed, bursts, steps):  # noqa: B007
+                if report.steps:
+                    done = f"step {report.steps} of at most {solver.max_steps}, residual {report.residual:.2e}"
+                    show(f"{name} {done}, {time.perf_counter() - began:.0f} s")
+            return run if stage.leads else summarise(solver, observed, run)
 
         return attempts.for_unit_values(scale).best(finish, is_eager=True), scale
 
 
-def _finish(stage: Stage, observed: Observations, progress: Progress, limit: int | None) -> Run:
-    solver = stage.solver._in_stages(is_cold=stage.start is None)
-    limit = min(solver.max_steps, limit or solver.max_steps)
-    stage = dataclasses.replace(stage, solver=solver)
-    run, steps = begin(stage, observed), 0
-    burst = SHORTEST_BURST + int(BURST_WORK / (observed.slots.size * stage.rank**2 + 1e6))
-    # Processes that share a problem must take the same bursts, so there the clock has no say.
-    is_timed = observed.slots.is_fully_addressable
-    while int(run.status) == driver.RUNNING and steps < limit:
-        if number := int(solver._next_stage(run.state)):
-            run = enter(solver, observed, number, run)
-        began = time.perf_counter()
-        run = advance(solver, observed, np.int32(min(steps + burst, limit)), run)
-        steps = int(run.steps)
-        if is_timed:
-            burst = max(SHORTEST_BURST, min(4 * burst, int(burst * BURST_SECONDS / (time.perf_counter() - began))))
-        progress.update(int(stage.number or 0), steps, float(np.array(run.history)[steps - 1]))  # type: ignore[arg-type]
-    return run
+def in_bursts(
+    stage: Stage, observed: Observations, bursts: Bursts, limit: int | None = None
+) -> Iterator[tuple[Run, Report]]:
+    """The run at its beginning and after each burst, which consumes the run before it."""
+    solver, limit = stage.solver, min(stage.solver.max_steps, limit or stage.solver.max_steps)
+    run, report = begin(stage, observed)
+    while True:
+        report = jax.tree.map(np.ndarray.item, jax.device_get(report))
+        goes_on, steps = report.status == driver.RUNNING and report.steps < limit, report.steps
+        # Even a run that stops at once needs its first phase, for its posterior.
+        if (goes_on or not steps) and not all(phase.is_step for phase in solver._phases(observed, report.turn)):
+            run, report = prepare(solver, observed, report.turn, run)
+            continue
+        yield run, report
+        if not goes_on:
+            return
+        run, report = advance(solver, observed, report.turn, np.int32(min(steps + bursts.begin(), limit)), run)
+        bursts.end(int(report.steps) - steps)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxcomp.backend.control import select, when
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.runtime import driver
 from jaxcomp.runtime.attempts import Attempts, Stage
@@ -19,9 +20,8 @@ def run(attempts: Attempts, observed: Observations) -> Run:
     """The inputs must be frozen."""
 
     def finish(stage: Stage) -> Run:
-        return driver.advance(
-            stage.solver._undifferentiated(), observed, stage.begin(observed), jnp.int32(stage.solver.max_steps)
-        )
+        begun = driver.made_whole(stage.solver, observed, stage.begin(observed))
+        return driver.advance(stage.solver, observed, begun, jnp.int32(stage.solver.max_steps))
 
     return attempts.best(finish)
 
@@ -32,11 +32,14 @@ def unroll(attempts: Attempts, observed: Observations) -> Run:
 
 
 @eqx.filter_jit
+@full_precision
 def _unroll(solver: Solver, observed: Observations, run: Run) -> Run:
     """Two levels of checkpoints hold about 2 √max_steps states, and take each step three times."""
 
+    run = run._replace(state=solver._made_whole(observed, run.state))
+
     def step(run: Run) -> Run:
-        return driver.step(solver, observed, run)
+        return driver.after_step(solver, observed, run._replace(state=solver.step(observed, run.state)))
 
     def repeated(update: Callable[[Run], Run], length: int) -> Callable[[Run], Run]:
         return lambda run: jax.lax.scan(lambda run, _: (update(run), None), run, length=length)[0]

@@ -1,18 +1,19 @@
 """What a solver is: options, and three pure methods."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxcomp.kernels.layout import Layout
+from jaxcomp.backend.control import Flag
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import Factored, LowRank
 from jaxcomp.matrices.observations import Observations
-from jaxcomp.results.posterior import Posterior
 from jaxcomp.support import checks
 from jaxcomp.support.pickling import Extensible
 
@@ -31,23 +32,12 @@ class Estimate(NamedTuple):
     """The standard deviation of the noise, from solvers that learn it."""
 
 
-class Inference(NamedTuple):
-    """What a solver that keeps beliefs has come to believe."""
+class Phase(NamedTuple):
+    """A function from state to state. Most solvers have one: their step."""
 
-    posterior: Posterior
-    is_exact: Bool[Array, ""] | None  # the run has left the beliefs behind for an exact fit. None if it cannot.
-    trusted: Layout  # the entries that it does not take for outliers
-    is_useless: ArrayLike = False  # the beliefs predict left-out entries no better than the values' mean does
-
-
-class Limit(NamedTuple):
-    """The fixed point that a run has come to: the arguments of `derivatives.fixed_point.at_fixed_point`."""
-
-    update: Callable[[Any, Any], Any]
-    inputs: Any
-    point: Any
-    max_steps: Int[Array, ""]
-    sensitivity: Any
+    update: Callable[[Any], Any]
+    is_due: Flag = True
+    is_step: bool = True  # Otherwise it only prepares the next step, and may give the state another structure.
 
 
 class Solver(Extensible):
@@ -80,12 +70,6 @@ class Solver(Extensible):
     can_unroll: ClassVar[bool] = True
     """Whether reverse mode passes through `init` and `step`, which a `while_loop` prevents."""
 
-    _learns_rank: ClassVar[bool] = False
-    """Whether spare components die out, so that `complete` can search for the rank."""
-
-    _takes_model: ClassVar[bool] = False
-    """Whether it reads the features and the measurements that `complete` puts in the observations."""
-
     _takes_all_steps: ClassVar[bool] = False
     """Whether an unrolled run goes on to `max_steps` whatever happens, and they are few enough to keep in memory."""
 
@@ -115,53 +99,53 @@ class Solver(Extensible):
 
     # What follows is optional, and not public: it speaks in the library's internal types.
 
-    def _check_likelihood(self, likelihood: Any) -> None:
-        """Refuses options that do not go with it."""
-
     def _least_numbers(self, observed: Observations, rank: int) -> int:
         """That a run holds at once. Nothing that would fit may be refused by it."""
         blocks = self._keeps_blocks * (sum(observed.shape) + max(observed.shape))  # one side's are there twice
         return observed.slots.size + rank * (2 * sum(observed.shape) + rank * blocks)
 
-    def _without_trials(self) -> "Solver":
-        """With the phases left out that the data would otherwise decide on."""
-        return self
-
-    def _undifferentiated(self) -> "Solver":
-        """The solver to run on inputs that have no derivative."""
-        return self
-
-    def _in_stages(self, is_cold: bool) -> "Solver":
-        """The solver to run from Python, whose steps may leave out the phases that most runs never enter."""
-        return self
-
-    def _next_stage(self, state: Any) -> Int[Array, ""] | int:
-        """0, or the number of a stage that the run must `_enter` before its next step."""
-        return 0
-
-    def _enter(self, observed: Observations, state: Any, stage: int) -> Any:
-        """The state from which the steps go on. It may have another structure."""
-        return state
-
-    def _init_attempt(
-        self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None, attempt: Int[Array, ""]
+    def _first_state(
+        self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None, attempt: Array | None
     ) -> Any:
-        """`init` for one of several attempts, counted from 0. Restarts, which get no `start`, must differ."""
-        if start is not None or self.starts_at_random:
-            return self.init(observed, rank, key, start)
+        """`init` for one of several attempts, counted from 0, or for the only one. A zero `start` stands for none."""
+        if start is None:
+            return (
+                self.init(observed, rank, key, None)
+                if attempt is None
+                else self._cold_state(observed, rank, key, attempt)
+            )
+        return jax.lax.cond(
+            is_cold(start, attempt),
+            lambda: self._first_state(observed, rank, key, None, attempt),
+            lambda: self.init(observed, rank, key, start),
+        )
+
+    def _cold_state(self, observed: Observations, rank: int, key: PRNGKeyArray, attempt: Int[Array, ""]) -> Any:
+        """Restarts must differ from each other."""
+        if self.starts_at_random:
+            return self.init(observed, rank, key, None)
         return jax.lax.cond(
             attempt > 0,
             lambda: self.init(observed, rank, key, random_factors(observed, rank, jax.random.fold_in(key, 1))),
             lambda: self.init(observed, rank, key, None),
         )
 
-    def _limit(self, observed: Observations, state: Any, status: Int[Array, ""]) -> Limit | None:
-        """Of a run that has stopped, if its beliefs are a fixed point."""
+    def _turn(self, state: Any) -> Any:
+        """For a solver of several phases: the number of the next one, with flags that call for its rarer parts."""
         return None
 
-    def _infer(self, observed: Observations, state: Any, point: Any = None) -> Inference | None:
-        """The beliefs of a state, which give the solution its intervals. `point` is its limit's, with a derivative."""
-        return None
+    def _phases(self, observed: Observations, turn: Any) -> list[Phase]:
+        """Those that the `turn` may call for. What it gives as Python numbers is known, and rules code out."""
+        return [Phase(functools.partial(self.step, observed))]
+
+    def _made_whole(self, observed: Observations, state: Any) -> Any:
+        """A first state may leave work to its first phase. This one is ready for `step`, and has room for any phase."""
+        return state
+
+
+def is_cold(start: LowRank, attempt: Array | None) -> Bool[Array, ""]:
+    """Restarts ignore the start. And zero is a saddle point, as on the first call of a warm-started layer."""
+    return jnp.all(start.left == 0) | jnp.all(start.right == 0) | (attempt is not None and attempt > 0)
 
 
 def random_factors(observed: Entries, rank: int, key: PRNGKeyArray) -> LowRank:

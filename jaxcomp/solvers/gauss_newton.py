@@ -68,14 +68,14 @@ class GaussNewton(Solver):
         checks.whole_number("sweeps", self.sweeps, least=0)
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
-        return self._init_attempt(observed, rank, key, start, jnp.int32(0))
-
-    def _init_attempt(
-        self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None, attempt: Int[Array, ""]
-    ) -> State:
-        active = jnp.int32(rank)
         if start is None:
-            start, active = least_squares.start(observed.unweighted(), rank, key, self.sweeps, attempt)
+            return self._cold_state(observed, rank, key, jnp.int32(0))
+        return self._at(observed, start, jnp.int32(rank))
+
+    def _cold_state(self, observed: Observations, rank: int, key: PRNGKeyArray, attempt: Int[Array, ""]) -> State:
+        return self._at(observed, *least_squares.start(observed.unweighted(), rank, key, self.sweeps, attempt))
+
+    def _at(self, observed: Observations, start: LowRank, active: Int[Array, ""]) -> State:
         short = start.svd().v if is_tall(observed) else start.svd().u
         return _eliminate(as_wide(observed), short, jnp.array(FIRST_DAMPING, observed.dtype), active)
 

@@ -15,11 +15,6 @@ def as_plain(array: Any) -> jax.Array:
     return jax.random.key_data(array) if is_key(array.dtype) else array
 
 
-def as_like(array: jax.Array, like: Any) -> jax.Array:
-    """Undoes `as_plain`. `like` has the dtype of the original."""
-    return jax.random.wrap_key_data(array, impl="threefry2x32") if is_key(like.dtype) else array
-
-
 def checked_key(key: Any) -> PRNGKeyArray:
     dtype = getattr(key, "dtype", None)
     if dtype == np.uint32 and key.ndim == 1:

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcomp as jc
-from jaxcomp.runtime import eager
+from jaxcomp.runtime import bursts, eager
 
 pytestmark = pytest.mark.float64
 
@@ -72,7 +72,7 @@ def test_divergence_returns_the_best_finite_iterate(solver, best):
 def test_bursts_do_not_change_the_result(monkeypatch):
     at_once = jc.complete(COLUMN, 1, solver=Relax())
     monkeypatch.setattr(eager, "BURST_WORK", 0)
-    monkeypatch.setattr(eager, "BURST_SECONDS", 0)
+    monkeypatch.setattr(bursts, "SECONDS", 0)
     assert eqx.tree_equal(jc.complete(COLUMN, 1, solver=Relax()), at_once)
 
 

@@ -16,6 +16,7 @@ from jaxcomp.experiments.problems.measurements import for_solver
 from jaxcomp.experiments.problems.problem import checksum, relative_error, weakest_share
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
+from jaxcomp.results.solution import Solution
 from jaxcomp.runtime import driver
 from jaxcomp.solvers.base import Solver
 
@@ -51,11 +52,11 @@ class Outcome(NamedTuple):
     status: Int[Array, ""]
     found_rank: Int[Array, ""]
     weakest_share: Float[Array, ""]
-    checksum: Float[Array, ""] | None
-    history: Float[Array, " max_steps"] | None
-    error_history: Float[Array, " max_steps"] | None
+    checksum: Float[Array, ""] | None = None
+    history: Float[ArrayLike, " max_steps"] | None = None
+    error_history: Float[ArrayLike, " max_steps"] | None = None
     seconds: ArrayLike | None = None
-    time_history: Float[Array, " max_steps"] | None = None
+    time_history: Float[ArrayLike, " max_steps"] | None = None
 
 
 class Order(NamedTuple):
@@ -67,10 +68,12 @@ class Order(NamedTuple):
 
 
 class Report(NamedTuple):
-    outcomes: Outcome  # padded with empty tickets
+    outcomes: Outcome | None  # padded with empty tickets
     started: Int[Array, ""]  # the number of tasks taken from the queue
     steps: Int[Array, ""]
     running: Int[Array, ""]
+    turn: Any  # of the first slot's solver
+    is_waiting: Bool[Array, ""]  # a trial needs code that this program leaves out
 
 
 class _Round(NamedTuple):
@@ -89,32 +92,36 @@ def start(solver: Solver, kind: Kind, with_history: bool, task: Task) -> Slot:
     checked = Observations.from_entries(*lists, kind.shape, mask=problem.mask) if kind.is_own else problem.observed
     observed, scale = driver.normalize(for_solver(kind.likelihood, checked))
     run = driver.begin(solver, observed, kind.first_rank, jax.random.fold_in(problem.key, 0))
+    run = driver.made_whole(solver, observed, run)
     errors = jnp.zeros_like(run.history) if with_history else None
     return Slot(task.ticket, problem.truth, observed, scale, run, checksum(problem)[0] if kind.is_own else None, errors)
 
 
-@eqx.filter_jit
-@full_precision
 def score(rank: int, slot: Slot) -> Outcome:
-    run, history = slot.run, None if slot.errors is None else slot.run.history
-    found = driver.conclude(run, slot.scale, len(run.history))
-    ending = relative_error(found.matrix, slot.truth), run.best.residual, run.steps, run.status, found.rank
-    weakest = weakest_share(slot.truth, rank)
-    return Outcome(slot.ticket, slot.observed.count, *ending, weakest, slot.checksum, history, slot.errors)
+    found = driver.conclude(slot.run, slot.scale, len(slot.run.history))
+    history = None if slot.errors is None else slot.run.history
+    outcome = outcome_of(rank, found, slot.observed, slot.truth)
+    return outcome._replace(ticket=slot.ticket, checksum=slot.checksum, history=history, error_history=slot.errors)
 
 
 @eqx.filter_jit
 @full_precision
-def note_error(solver: Solver, slot: Slot) -> Array | None:
-    """The errors, with that of the step just taken."""
-    if slot.errors is None:
-        return None
-    matrix = driver.rescale(solver.estimate(slot.observed, slot.run.state).matrix, slot.scale)  # type: ignore[arg-type]
-    return slot.errors.at[slot.run.steps - 1].set(relative_error(matrix, slot.truth))
+def outcome_of(rank: int, found: Solution, observed: Observations, truth: LowRank) -> Outcome:
+    ending = relative_error(found.matrix, truth), found.residual, found.steps, found._status, found.rank
+    return Outcome(jnp.int32(EMPTY), observed.count, *ending, weakest_share(truth, rank))
 
 
-def work(solver: Solver, kind: Kind, with_history: bool, slots: Slot, order: Order) -> tuple[Slot, Report]:
-    """Works through the queue until the steps are used up. Trials that have not ended stay in their slots."""
+@eqx.filter_jit
+@full_precision
+def error_of(solver: Solver, observed: Observations, state: Any, scale: Array, truth: LowRank) -> Float[Array, ""]:
+    return relative_error(driver.rescale(solver.estimate(observed, state).matrix, scale), truth)  # type: ignore[arg-type]
+
+
+def work(solver: Solver, kind: Kind, with_history: bool, known: Any, slots: Slot, order: Order) -> tuple[Slot, Report]:
+    """Works through the queue until the steps are used up. Trials that have not ended stay in their slots.
+
+    A trial whose turn is not as `known` waits.
+    """
     width, length = len(slots.ticket), len(order.queue.ticket)
     group = -(-width // REFILL_SHARE)
     queued = jnp.sum(order.queue.ticket != EMPTY, dtype=jnp.int32)
@@ -144,27 +151,16 @@ def work(solver: Solver, kind: Kind, with_history: bool, slots: Slot, order: Ord
         return _Round(slots, outcomes, ended, started, now.steps)
 
     def advance(now: _Round) -> _Round:
-        def slots_at(runs: Any) -> Slot:
-            return now.slots._replace(run=runs[0], errors=runs[1])
-
-        def goes_on(carry: tuple[Any, Array]) -> Array:
-            running = _is_running(slots_at(carry[0]))
-            return running.any() & (carry[1] < order.steps) & ~wants_tasks(running, now.started)
-
-        def step_one(slot: Slot) -> tuple[driver.Run, Array | None]:
-            run = driver.step(solver._undifferentiated(), slot.observed, slot.run)
-            stepped = run, note_error(solver, slot._replace(run=run))
-            return stepped if width == 1 else select(_is_running(slot), stepped, (slot.run, slot.errors))
-
-        def step_all(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-            return _each(step_one, slots_at(carry[0])), carry[1] + 1
-
-        runs, steps = jax.lax.while_loop(goes_on, step_all, ((now.slots.run, now.slots.errors), now.steps))
-        return now._replace(slots=slots_at(runs), steps=steps)
+        slots, steps = _stepped(
+            solver, known, now.slots, now.steps, order.steps, lambda running: ~wants_tasks(running, now.started)
+        )
+        return now._replace(slots=slots, steps=steps)
 
     def has_work(now: _Round) -> Array:
         running = _is_running(now.slots)
-        can_go_on = jnp.where(wants_tasks(running, now.started), now.started < queued, running.any())
+        can_go_on = jnp.where(
+            wants_tasks(running, now.started), now.started < queued, _can_step(solver, known, now.slots).any()
+        )
         return _has_ended(now.slots).any() | (can_go_on & (now.steps < order.steps))
 
     like = jax.eval_shape(lambda slots: score(kind.rank, _pick(slots, 0)), slots)
@@ -173,7 +169,50 @@ def work(solver: Solver, kind: Kind, with_history: bool, slots: Slot, order: Ord
     end = jax.lax.while_loop(
         has_work, lambda now: advance(report_and_refill(now)), _Round(slots, blank, zero, zero, zero)
     )
-    return end.slots, Report(end.outcomes, end.started, end.steps, _is_running(end.slots).sum(dtype=jnp.int32))
+    return end.slots, _report(solver, known, end.slots, end.steps)._replace(outcomes=end.outcomes, started=end.started)
+
+
+def work_aside(solver: Solver, turn: Any, usual: Any, slots: Slot, order: Order) -> tuple[Slot, Report]:
+    """Steps the trials that wait for a rare `turn`, and takes no tasks."""
+    slots, steps = _stepped(solver, turn, slots, jnp.int32(0), order.steps, lambda _: jnp.array(True))
+    return slots, _report(solver, usual, slots, steps)
+
+
+def _stepped(
+    solver: Solver, known: Any, slots: Slot, steps: Array, until: Array, is_worth_it: Callable[[Array], Array]
+) -> tuple[Slot, Array]:
+    """Steps the batch for as long as that `is_worth_it` with the slots that are still running."""
+
+    def slots_at(runs: Any) -> Slot:
+        return slots._replace(run=runs[0], errors=runs[1])
+
+    def goes_on(carry: tuple[Any, Array]) -> Array:
+        now = slots_at(carry[0])
+        return _can_step(solver, known, now).any() & (carry[1] < until) & is_worth_it(_is_running(now))
+
+    def step_one(slot: Slot) -> tuple[driver.Run, Array | None]:
+        is_running = len(slots.ticket) == 1 or _can_step(solver, known, slot)
+        run = driver.take_turn(solver, slot.observed, slot.run, known, is_running)
+        if slot.errors is None:
+            return run, None
+        error = error_of(solver, slot.observed, run.state, slot.scale, slot.truth)
+        return run, select(run.steps > slot.run.steps, slot.errors.at[run.steps - 1].set(error), slot.errors)
+
+    def step_all(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        return _each(step_one, slots_at(carry[0])), carry[1] + 1
+
+    runs, steps = jax.lax.while_loop(goes_on, step_all, ((slots.run, slots.errors), steps))
+    return slots_at(runs), steps
+
+
+def _report(solver: Solver, known: Any, slots: Slot, steps: Array) -> Report:
+    running, turn = _is_running(slots), _pick(solver._turn(slots.run.state), 0)
+    is_waiting = jnp.any(running & ~_can_step(solver, known, slots))
+    return Report(None, jnp.int32(0), steps, running.sum(dtype=jnp.int32), turn, is_waiting)
+
+
+def _can_step(solver: Solver, known: Any, slots: Slot) -> Array:
+    return _is_running(slots) & driver.is_as_known(solver, slots.run, known)
 
 
 def _is_running(slots: Slot) -> Array:

@@ -50,7 +50,7 @@ class Cluster:
         """Gives each device its part of NumPy arrays that have one part per device on their first axis."""
         sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
         if self.is_alone:
-            return jax.device_put(tree, sharding)
+            return jax.device_put(tree, sharding if len(self.devices) > 1 else self.devices[0])
         return jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree)
 
     def gather(self, tree: Tree) -> Tree:

@@ -3,26 +3,23 @@
 import concurrent.futures
 import contextlib
 import threading
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
 from jaxcomp.backend.compilation import Compiled
-from jaxcomp.experiments.problems.generator import Kind, point_seed, trial_bits
+from jaxcomp.experiments.problems.generator import as_key, point_seed, trial_bits
 from jaxcomp.experiments.problems.points import Point
 from jaxcomp.experiments.sweeps import batch
 from jaxcomp.experiments.sweeps.cluster import AXIS, Cluster
 from jaxcomp.experiments.sweeps.plan import Job
-from jaxcomp.solvers.base import Solver
-from jaxcomp.support.keys import as_like, as_plain
+from jaxcomp.runtime.bursts import Bursts
+from jaxcomp.support.keys import as_plain, is_key
 from jaxcomp.support.threads import in_background
 
-ROUND_SECONDS = 0.5  # rows are written and Ctrl-C is answered between rounds
 QUEUE_LENGTH = 256  # beyond the batch's width: enough that a round of tiny trials outweighs its overhead
 
 
@@ -45,7 +42,8 @@ class Backlog:
         self._lock = threading.Lock()
         self._seeds = [point_seed(seed, point) for point in job.points]
         self._numbers = jax.tree.map(lambda *values: np.stack(values), *map(job.kind.numbers, job.points))
-        self.compiling = threading.Lock()  # held in a thread's first round, so that only one of them compiles
+        self.compiling = threading.Lock()  # held in a program's first round, so that only one thread compiles it
+        self.compiled: set[Any] = set()
 
     def __len__(self) -> int:
         return len(self._tickets) - self._next
@@ -70,7 +68,7 @@ class Backlog:
         return batch.Task(tickets, bits, numbers)  # type: ignore[arg-type]
 
     def finished(self, outcomes: batch.Outcome) -> list[Finished]:
-        found = []
+        found: list[Finished] = []
         for place in zip(*np.nonzero(outcomes.ticket), strict=True):
             outcome = batch.Outcome._make(None if field is None else field[place] for field in outcomes)  # type: ignore[misc, index]
             point, trial = divmod(int(outcome.ticket) - 1, self.trials)
@@ -102,41 +100,55 @@ def run(backlogs: list[Backlog], cluster: Cluster, with_history: bool, deliver: 
 def _drain(backlog: Backlog, cluster: Cluster, with_history: bool, deliver: Deliver, stop: threading.Event) -> None:
     """Keeps one batch on each device at work until the backlog is empty. All processes decide alike."""
     job, devices = backlog.job, len(cluster.devices)
-    length = job.width + QUEUE_LENGTH
-    slots, running, quota, steps = None, 0, job.width, 1
+    if not backlog:
+        return
+    length, bursts = job.width + QUEUE_LENGTH, Bursts(1)
+    slots, running, quota, rare = cluster.deal(_empty_slots(job, devices)), 0, job.width, None
+    # A trial that runs alone can wait for a rare phase to be compiled. In a batch, or beside other devices, it would
+    # hold the others up.
+    turn = jax.eval_shape(job.solver._turn, job.slot.run.state) if devices * job.width == 1 else None
+    usual = jax.tree.map(lambda part: False if part.dtype == bool else None, turn)
+    keys = tuple(is_key(leaf.dtype) for leaf in jax.tree.leaves(job.slot))
     while (running or backlog) and not stop.is_set():
         # Towards the end the shares shrink, so that all batches run out together.
         share = min(quota, length, max(len(backlog) // (2 * devices * job.lanes), job.width))
-        tickets = backlog.take(devices * share)
+        tickets = backlog.take(0 if rare else devices * share)
         queues = np.pad(tickets, (0, devices * length - len(tickets))).reshape(length, devices).T
-        order = batch.Order(backlog.tasks(queues), np.full(devices, steps, np.int32), np.full(devices, not backlog))  # type: ignore[arg-type]
+        steps = np.full(devices, cluster.leaders_number(bursts.begin()), np.int32)
+        order = batch.Order(backlog.tasks(queues), steps, np.full(devices, not backlog))  # type: ignore[arg-type]
 
-        began = time.perf_counter()
-        with backlog.compiling if slots is None else contextlib.nullcontext():
-            slots = cluster.deal(_empty_slots(job, devices)) if slots is None else slots
-            slots, report = _round(job.solver, job.kind, with_history, cluster.mesh, slots, cluster.deal(order))
+        work = (
+            (batch.work_aside, job.solver, rare, usual)
+            if rare
+            else (batch.work, job.solver, job.kind, with_history, usual)
+        )
+        with contextlib.nullcontext() if rare in backlog.compiled else backlog.compiling:
+            slots, report = _round(work, keys, cluster.mesh, slots, cluster.deal(order))
+            backlog.compiled.add(rare)
         report = cluster.gather(report)
-        pace = ROUND_SECONDS / (time.perf_counter() - began)
+        bursts.end(int(report.steps.max()))
 
-        backlog.give_back(queues.T[(queues.T != batch.EMPTY) & (np.arange(length)[:, None] >= report.started[None])])
-        deliver(job, backlog.finished(report.outcomes))
-        running, quota = int(report.running.sum()), max(2 * int(report.started.max()), job.width)
-        steps = cluster.leaders_number(int(np.clip(pace * report.steps.max(), 1, min(8 * steps, 2**30))))
+        if not rare:
+            backlog.give_back(
+                queues.T[(queues.T != batch.EMPTY) & (np.arange(length)[:, None] >= report.started[None])]
+            )
+            deliver(job, backlog.finished(report.outcomes))
+            running, quota = int(report.running.sum()), max(2 * int(report.started.max()), job.width)
+        rare = jax.tree.map(np.ndarray.item, report.turn) if report.is_waiting.any() else None
 
 
 @Compiled
-def _round(
-    solver: Solver, kind: Kind, with_history: bool, mesh: Mesh, slots: Any, order: batch.Order
-) -> tuple[Any, batch.Report]:
-    """One round on every device. The devices do not communicate."""
+def _round(work: tuple, keys: tuple[bool, ...], mesh: Mesh, slots: Any, order: batch.Order) -> tuple[Any, batch.Report]:
+    """One round on every device, of a function with its first arguments. `keys` marks the slots' random keys."""
 
     def on_one_device(*arguments: Any) -> Any:
         slots, order = jax.tree.map(lambda leaf: leaf[0], arguments)
-        task = jax.tree.map(lambda leaf: leaf[0], order.queue)
-        slots = jax.tree.map(as_like, slots, eqx.filter_eval_shape(batch.start, solver, kind, with_history, task))
-        slots, report = batch.work(solver, kind, with_history, slots, order)
-        return jax.tree.map(lambda leaf: as_plain(leaf)[None], (slots, report))
+        leaves, structure = jax.tree.flatten(slots)
+        slots = jax.tree.unflatten(structure, [as_key(x) if key else x for x, key in zip(leaves, keys, strict=True)])
+        return jax.tree.map(lambda leaf: as_plain(leaf)[None], work[0](*work[1:], slots, order))
 
+    if mesh.size == 1:  # outside a mesh, the traces that planning has made serve again
+        return on_one_device(slots, order)
     split = PartitionSpec(AXIS)
     return jax.shard_map(on_one_device, mesh=mesh, in_specs=split, out_specs=split, check_vma=False)(slots, order)
 

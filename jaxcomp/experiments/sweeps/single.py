@@ -1,6 +1,6 @@
 """Trials that run one at a time, from Python: those that are timed, and those that search for the rank.
 
-Their entries are laid out as for `complete`, so no padding to the size of other trials is timed.
+They are laid out and run as by `complete`, so no padding to the size of other trials is timed.
 """
 
 import time
@@ -10,20 +10,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxcomp.backend.compilation import Compiled
+from jaxcomp.backend.precision import full_precision
 from jaxcomp.diagnosis.pattern import Pattern
 from jaxcomp.experiments.problems.generator import draw_trial
 from jaxcomp.experiments.problems.measurements import for_solver
 from jaxcomp.experiments.problems.problem import Problem, checksum
 from jaxcomp.experiments.sweeps import batch
 from jaxcomp.experiments.sweeps.cluster import Cluster
-from jaxcomp.experiments.sweeps.dispatch import ROUND_SECONDS, Backlog, Deliver
+from jaxcomp.experiments.sweeps.dispatch import Backlog, Deliver
 from jaxcomp.experiments.sweeps.plan import Job
+from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import Status
-from jaxcomp.runtime import driver
+from jaxcomp.runtime import driver, eager
+from jaxcomp.runtime.attempts import Attempts, Stage
+from jaxcomp.runtime.bursts import Bursts
 from jaxcomp.runtime.selection.rank_search import learn_rank
-
-FIRST_BURST = 8  # steps, before any have been timed
 
 
 def run(backlog: Backlog, seed: int, cluster: Cluster, with_history: bool, timed: bool, deliver: Deliver) -> None:
@@ -46,70 +49,59 @@ class _Runner:
         like = jax.eval_shape(lambda slot: batch.score(job.kind.rank, slot), job.slot)
         blank = jax.tree.map(lambda leaf: np.zeros(leaf.shape, leaf.dtype), like)
         self.blank = blank._replace(seconds=blank.error, time_history=blank.history) if timed else blank
-        self._compiled: set[Any] = set()
-        self._burst = FIRST_BURST
 
     def outcome(self, problem: Problem) -> batch.Outcome:
-        """The search for a rank runs the solver under several bounds. The last gives the result, and all take time."""
         stamp = checksum(problem)[0] if self._kind.is_own else None
         try:
-            observed, scale = driver.normalize(for_solver(self._kind.likelihood, problem.observed))
+            observed = for_solver(self._kind.likelihood, problem.observed)
         except ValueError:  # no entries, or a fault of the caller's function, which is named on delivery
             return self.blank._replace(error=1, residual=1, status=int(Status.INVALID_INPUT), checksum=stamp)
-        key, runs = jax.random.fold_in(problem.key, 0), []
+        attempts = Attempts(self._solver, self._kind.first_rank, problem.key, None, 0)
+        programs = Compiled.programs
+        found, last, seconds = self._solve(attempts, jax.block_until_ready(observed))
+        if self._timed and Compiled.programs > programs:  # Each phase is compiled when a trial first enters it.
+            found, last, seconds = self._solve(attempts, observed)
+        outcome = batch.outcome_of(self._kind.rank, found, observed, problem.truth)._replace(checksum=stamp)
+        if self._with_history:
+            errors, shares = self._replay(last, observed, problem.truth)
+            history = np.resize(found._history, len(errors))
+            times = sum(seconds) - seconds[-1] * (1 - shares) if self._timed else None
+            outcome = outcome._replace(history=history, error_history=errors, time_history=times)
+        return outcome._replace(seconds=sum(seconds)) if self._timed else outcome
+
+    def _solve(self, attempts: Attempts, observed: Observations) -> tuple[Solution, Attempts, list[float]]:
+        """The search for a rank makes several runs. This gives the result, the last run, and the seconds of each."""
+        runs, seconds = [], []
 
         def solve(rank: int) -> tuple[Solution, jax.Array]:
-            runs.append((rank, *self._timed_run(observed, rank, key)))
-            ended = driver.outcome(self._solver, observed, runs[-1][1])
-            return driver.conclude(ended, scale, self._solver.max_steps), ended.best.cost
+            runs.append(attempts._replace(rank=rank))
+            began = time.perf_counter()
+            found = eager.solve_with_cost(runs[-1], observed, show_progress=False)
+            seconds.append(time.perf_counter() - began)
+            return found
 
-        if self._kind.learns_rank:
-            pattern = Pattern.of(observed)
-            for warning in learn_rank(observed, pattern, solve, pattern.highest_testable_rank, 1)[1]:
-                warnings.warn(warning, stacklevel=1)
-        else:
-            runs.append((self._kind.first_rank, *self._timed_run(observed, self._kind.first_rank, key)))
-        rank, run, _, stepping = runs[-1]
-        seconds = sum(beginning + stepping for *_, beginning, stepping in runs)
-        slot, times = batch.Slot(self.blank.ticket, problem.truth, observed, scale, run, stamp, None), None
-        if self._with_history:
-            errors, shares = self._replay(slot, rank, key)
-            slot, times = slot._replace(errors=errors), seconds - stepping * (1 - shares)
-        outcome = batch.score(self._kind.rank, slot)
-        return outcome._replace(seconds=seconds, time_history=times) if self._timed else outcome
+        if not self._kind.learns_rank:
+            return solve(attempts.rank)[0], attempts, seconds
+        pattern = Pattern.of(observed)
+        found, findings = learn_rank(observed, pattern, solve, pattern.highest_testable_rank, 1)
+        for warning in findings:
+            warnings.warn(warning, stacklevel=1)
+        return found, runs[-1], seconds
 
-    def _timed_run(self, observed: Any, rank: int, key: jax.Array) -> tuple[driver.Run, float, float]:
-        """The run, and the seconds that it took to begin and to step. Between bursts Python answers Ctrl-C."""
-        shapes = rank, jax.tree.structure(observed), *map(np.shape, jax.tree.leaves(observed))
-        if shapes not in self._compiled:
-            self._compiled.add(shapes)
-            run = driver.begin(self._solver, observed, rank, key)
-            for steps in (1, 2):  # the second call takes what the loop itself returns
-                run = self._advance(observed, run, steps)[0]
-        jax.block_until_ready((observed, key))
-        began = time.perf_counter()
-        run = jax.block_until_ready(driver.begin(self._solver, observed, rank, key))
-        beginning, stepping = time.perf_counter() - began, 0.0
-        while int(run.status) == driver.RUNNING:
-            before = int(run.steps)
-            run, seconds = self._advance(observed, run, before + self._burst)
-            self._burst = int(np.clip((int(run.steps) - before) * ROUND_SECONDS / seconds, 1, self._solver.max_steps))
-            stepping += seconds
-        return run, beginning, stepping
-
-    def _replay(self, slot: batch.Slot, rank: int, key: jax.Array) -> tuple[Any, np.ndarray]:
-        """The error after each step, and the share of the steps' time that has passed.
+    @full_precision
+    def _replay(self, attempts: Attempts, observed: Observations, truth: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The error after each step, and the share of the run's time that has passed.
 
         Stopping after each step slows a run, so this is a second one, and only its proportions are used.
         """
-        steps, times = int(slot.run.steps), np.zeros(len(slot.run.history))
-        slot = slot._replace(run=driver.begin(self._solver, slot.observed, rank, key), errors=self.blank.history)
-        for step in range(steps):
-            run, times[step] = self._advance(slot.observed, jax.block_until_ready(slot).run, step + 1)
-            slot = slot._replace(run=run, errors=batch.note_error(self._solver, slot._replace(run=run)))
-        return slot.errors, np.cumsum(times) / (times.sum() or 1)
-
-    def _advance(self, observed: Any, run: driver.Run, until: int) -> tuple[driver.Run, float]:
+        observed, scale = driver.normalize(observed)
+        start = attempts.for_unit_values(scale).init
+        stage = Stage(self._solver, attempts.rank, attempts.key, None, start)  # type: ignore[arg-type]
+        errors, times = np.zeros((2, len(self.blank.history)))
         began = time.perf_counter()
-        run = jax.block_until_ready(driver.advance(self._solver, observed, run, np.int32(until)))
-        return run, time.perf_counter() - began
+        for run, report in eager.in_bursts(stage, observed, Bursts(1, most=1)):
+            if report.steps:
+                times[report.steps - 1] = time.perf_counter() - began
+                errors[report.steps - 1] = batch.error_of(self._solver, observed, run.state, scale, truth)
+                began = time.perf_counter()
+        return errors, np.cumsum(times) / (times.sum() or 1)

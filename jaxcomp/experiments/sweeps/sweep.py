@@ -32,7 +32,9 @@ from jaxcomp.experiments.sweeps.recorded_solvers import as_recorded
 from jaxcomp.experiments.sweeps.recording import Recorder
 from jaxcomp.results.status import Status
 from jaxcomp.solvers.base import Solver
+from jaxcomp.solvers.bayesian import Bayesian
 from jaxcomp.support import checks
+from jaxcomp.support.progress import display
 
 MAX_TRIALS = 10**9  # tickets are int32
 MAX_SEED = 2**53  # a spreadsheet or a data frame keeps it exact
@@ -127,12 +129,12 @@ def sweep(
         points = _points(problem, solver_rank, shape=shape, rank=rank, **settings)
     checks.in_range("The number of trials at all points", trials * len(points), 1, MAX_TRIALS)
     if any(point.solver_rank == math.inf for point in points):
-        for label in (each.label for each in requests if not each.solver._learns_rank):
+        for label in (each.label for each in requests if not isinstance(each.solver, Bayesian)):
             raise ValueError(
                 f"{label} cannot learn the rank: only the default solver does. Give it a sweep of its own."
             )
     if any(point.likelihood != "gaussian" for point in points):
-        for label in (each.label for each in requests if not each.solver._takes_model):
+        for label in (each.label for each in requests if not isinstance(each.solver, Bayesian)):
             raise ValueError(f"{label} cannot use a likelihood. Only the default solver does.")
 
     own_names = None if problem is None else sorted({name for point in points for name, _ in point.own})
@@ -202,7 +204,8 @@ def _run_the_rest(
     for backlog in backlogs:
         left[backlog.job.label] += len(backlog)
 
-    with Meter(left, is_done.size, progress if cluster.is_leader else False) as meter:
+    with display(progress if cluster.is_leader else False) as show:
+        meter = Meter(left, is_done.size, show)
 
         def deliver(job: Job, finished: list[dispatch.Finished]) -> None:
             for point, trial, outcome in finished if job.kind.is_own else ():

@@ -1,6 +1,6 @@
 """Watches the leave-one-out errors from one iteration to the next: how far to damp, and when to stop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -128,6 +128,12 @@ class Course(NamedTuple):
             anchor=1.0,
             learns_levels=progress.learns_levels,
             over_relaxes=progress.over_relaxes if self.patience >= CHEAP else None,
+        )
+
+    def with_parameters(self, parameters: Any) -> "Course":
+        """Those of the likelihood."""
+        return self._replace(
+            beliefs=self.beliefs._replace(learned=self.beliefs.learned._replace(parameters=parameters))
         )
 
     def has_settled(self, tolerance: ArrayLike | None, is_clustered: Array) -> Bool[Array, ""]:

@@ -13,7 +13,8 @@ from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.matrices.side_information import Features
-from jaxcomp.solvers.base import Estimate, Inference, Solver
+from jaxcomp.solvers.base import Estimate
+from jaxcomp.solvers.bayesian import Bayesian, Inference
 from jaxcomp.solvers.message_passing import MessagePassing, posterior
 from jaxcomp.solvers.message_passing.convergence import DAMPING, NOISE_FLOOR
 from jaxcomp.solvers.message_passing.iteration import Beliefs, Model, learn_priors, propagate
@@ -32,12 +33,11 @@ class State(NamedTuple):
     change: Float[Array, ""]  # of those in the last iteration, over their size
 
 
-class Iterations(Solver):
+class Iterations(Bayesian):
     """Nothing in it depends on a decision, so its cost is fixed and its unrolled derivative is that of its result."""
 
     max_steps: int = eqx.field(default=10, static=True, kw_only=True)
 
-    _takes_model: ClassVar[bool] = True
     _takes_all_steps: ClassVar[bool] = True
 
     def _least_numbers(self, observed: Observations, rank: int) -> int:
@@ -46,9 +46,10 @@ class Iterations(Solver):
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
         model, draws = Model.of(observed), random.draw(key, observed.shape, rank, observed.dtype)
         draws = LowRank(*(_leaning(*pair, key) for pair in zip((draws.left, draws.right), model.features, strict=True)))
-        beliefs = random.begin(
-            model, draws, start, model.likelihood._begin(model.data), 1.0, offsets.find(model)
-        ).beliefs
+        is_cold = start is None
+        if is_cold and (found := offsets.find(model)) is not None:
+            start = found.matrix_if(found.dwarf)
+        beliefs = random.begin(model, draws, start, model.likelihood._begin(model.data), is_cold=is_cold).beliefs
         return State(beliefs, jnp.int32(0), frozen(model.data.guess), jnp.ones_like(model.data.count))
 
     def step(self, observed: Observations, state: State) -> State:

@@ -16,7 +16,7 @@ from jaxcomp.likelihoods.data import Controls
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import Square
 from jaxcomp.linalg.trees import add_scaled, frozen
-from jaxcomp.solvers.base import Limit
+from jaxcomp.solvers.bayesian import Limit
 from jaxcomp.solvers.message_passing.convergence import DAMPING, Course
 from jaxcomp.solvers.message_passing.iteration import Belief, Beliefs, Model, learn_priors, propagate
 

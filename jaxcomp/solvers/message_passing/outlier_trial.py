@@ -14,10 +14,9 @@ from jaxcomp.likelihoods.data import Data, LeaveOneOut, line_degrees, line_sums
 from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.trees import frozen
-from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.results.status import ROUNDED
 from jaxcomp.solvers.message_passing import lost_lines
-from jaxcomp.solvers.message_passing.convergence import BEFORE_TAILS, REVIEW, STEADY_ITERATIONS, STUCK, Course
+from jaxcomp.solvers.message_passing.convergence import BEFORE_TAILS, Course
 from jaxcomp.solvers.message_passing.iteration import Model
 
 # Outliers that lower the errors' shape by less than this add about a tenth to the noise variance, and do little harm.
@@ -38,8 +37,7 @@ LEAST_GAIN = 0.03  # Leaving them out helps to predict the others, by this share
 
 
 class Trial(NamedTuple):
-    estimate: LowRank  # under Gaussian noise, to go back to
-    errors: Slots  # from leaving each entry out of that
+    errors: Slots  # from leaving each entry out, under Gaussian noise
     mean_square: Float[Array, ""]  # of those
     is_lost: lost_lines.Flags
     searches: Int[Array, ""]
@@ -47,9 +45,9 @@ class Trial(NamedTuple):
     has_lines_to_find: Bool[Array, ""]
 
     @classmethod
-    def after(cls, data: Data, gaussian: Course) -> "Trial":
-        errors, no, none = frozen(gaussian.progress.errors), jnp.array(False), jnp.zeros(sum(data.layout.shape), bool)
-        return cls(gaussian.beliefs.matrix, errors, data.mean(errors, errors), none, jnp.int32(0), no, no)
+    def after(cls, data: Data, errors: Slots) -> "Trial":
+        no, none = jnp.array(False), jnp.zeros(sum(data.layout.shape), bool)
+        return cls(errors, data.mean(errors, errors), none, jnp.int32(0), no, no)
 
     def least_noise(self, variance: Float[Array, ""], size: Array | float = 1.0) -> Float[Array, ""]:
         """The lowest noise variance that may follow this one. Rounding errors must not pass for outliers."""
@@ -57,17 +55,9 @@ class Trial(NamedTuple):
         return frozen(jnp.maximum(jnp.minimum(FASTEST_COOLING * variance, self.mean_square), rounding))
 
 
-def is_called_for(
-    data: Data, old: Course, new: Course, left_out: LeaveOneOut, is_open: Array, is_retry: Array
-) -> Bool[Array, ""]:
-    """Whether the errors have heavy tails. Until they have stopped falling, those are of the lines that lag.
-
-    But where noise levels hide the outliers they fall for ever. That shows when an exact fit has failed and `is_retry`.
-    """
-    progress, levels = new.progress, old.beliefs.learned.noise.levels
-    is_stuck = (progress.iterations % REVIEW == 0) & (progress.error > STUCK * old.progress.review.last_error)
-    may_hide = is_retry & progress.learns_levels
-    looks = is_open & (may_hide | is_stuck | (progress.steady % STEADY_ITERATIONS == BEFORE_TAILS))
+def is_called_for(data: Data, before: Course, left_out: LeaveOneOut, looks: Bool[Array, ""]) -> Bool[Array, ""]:
+    """If it `looks`: whether the errors of the iteration that began at `before` have heavy tails."""
+    levels = before.beliefs.learned.noise.levels
 
     def look(_: Array) -> Array:
         assert levels is not None
@@ -80,8 +70,18 @@ def is_called_for(
     return when(looks, look, jnp.array(False), is_cheap=True)
 
 
-def watch(model: Model, course: Course, left_out: LeaveOneOut, old: Trial) -> tuple[Trial, Slots]:
-    """After an iteration under the contaminated likelihood. It also gives the entries' next weights."""
+def after_iteration(
+    model: Model, course: Course, left_out: LeaveOneOut, old: Trial, is_on: Bool[Array, ""]
+) -> tuple[Course, Trial]:
+    outliers = course.beliefs.learned.parameters
+    trial, weight = when(is_on, lambda _: _watch(model, course, left_out, old), (old, outliers.weight))
+    # After a search, nothing of the old messages is worth keeping.
+    progress = course.progress._replace(is_undamped=course.progress.is_undamped | (trial.searches > old.searches))
+    return course.with_parameters(outliers._replace(weight=weight))._replace(progress=progress), trial
+
+
+def _watch(model: Model, course: Course, left_out: LeaveOneOut, old: Trial) -> tuple[Trial, Slots]:
+    """It also gives the entries' next weights."""
     (layout, _, count, *_), beliefs = model.data, course.beliefs
     outliers, variance = beliefs.learned.parameters, left_out.typical_variance
     (share, width), rank = outliers.mixture, jnp.maximum(course.components.resolved(), 1)

@@ -4,23 +4,26 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcomp.likelihoods.data import Data
+from jaxcomp.backend.control import Flag
+from jaxcomp.likelihoods.data import Data, LeaveOneOut
 from jaxcomp.linalg import blocks, thin
-from jaxcomp.linalg.scalars import sqrt
+from jaxcomp.linalg.scalars import SINGLE_RESOLUTION, divide, sqrt
 from jaxcomp.matrices.side_information import MOSTLY_NOISE, are_derived
-from jaxcomp.solvers.message_passing.convergence import Course
+from jaxcomp.solvers.message_passing import outlier_trial
+from jaxcomp.solvers.message_passing.convergence import BEFORE_TAILS, REVIEW, STUCK, Course
 from jaxcomp.solvers.message_passing.exact import Fit
 from jaxcomp.solvers.message_passing.iteration import Model
 from jaxcomp.solvers.message_passing.outlier_trial import Trial
-from jaxcomp.solvers.message_passing.rank import degrees_of_freedom
+from jaxcomp.solvers.message_passing.rank import STEADY_ITERATIONS, degrees_of_freedom
 
 
 class Phase(enum.IntEnum):
-    RESTART = 0  # begin the beliefs again, and then iterate
-    ITERATE = 1
-    NEW_FIT = 2  # begin an exact fit from the beliefs, and then take a step
+    RESTART = 0  # begin the beliefs
+    WIDEN = 1  # from float32 to the data's dtype
+    ITERATE = 2
     FIT = 3
     DONE = 4
 
@@ -30,14 +33,15 @@ AFTER_ITERATION = {
     "has_heavy_tails": Phase.RESTART,  # under the contaminated likelihood
     "has_no_outliers": Phase.RESTART,  # from the Gaussian estimate
     "needs_incremental_start": Phase.RESTART,
-    "predicts_well": Phase.NEW_FIT,
-    "cannot_tell_signal_from_noise": Phase.NEW_FIT,
+    "predicts_well": Phase.FIT,
+    "cannot_tell_signal_from_noise": Phase.FIT,
     "has_settled": Phase.DONE,
+    "needs_more_digits": Phase.WIDEN,
 }
 AFTER_FIT = {
     "makes_progress": Phase.FIT,
     "is_exact": Phase.DONE,
-    "may_try_higher_rank": Phase.NEW_FIT,
+    "may_try_higher_rank": Phase.FIT,
     "has_failed": Phase.ITERATE,  # from the beliefs as they were
 }
 
@@ -71,6 +75,25 @@ class Options(NamedTuple):
     exact: bool | None
     clustered: bool | None
     tolerance: ArrayLike | None
+    max_steps: int
+    may_widen: bool = False  # the iteration runs in float32, and the data have more digits
+
+
+class Turn(NamedTuple):
+    """What is to be done next. In most runs no flag is ever set, and all but the first belong to a restart."""
+
+    phase: int | Int[Array, ""]
+    is_robust: Flag  # the likelihood is the contaminated one
+    is_warm: Flag  # the beliefs begin at a matrix, and not from nothing
+    takes_offsets: Flag
+    grows: Flag  # that matrix comes from the incremental start
+
+    def under(self, options: Options) -> "Turn":
+        """With what the options rule out made known."""
+        return self._replace(
+            is_robust=options.outliers is not False and self.is_robust,
+            grows=options.clustered is not False and self.grows,
+        )
 
 
 class Fits(NamedTuple):
@@ -78,6 +101,7 @@ class Fits(NamedTuple):
 
     rank: Int[Array, ""]
     last_rank: Int[Array, ""]
+    is_new: Bool[Array, ""]  # the next step begins one from the beliefs
     is_search: Bool[Array, ""]  # and not a hand-over
     has_searched: Bool[Array, ""]
     retry_below: Float[Array, ""]
@@ -91,42 +115,57 @@ class Fits(NamedTuple):
 class Schedule(NamedTuple):
     phase: Int[Array, ""]
     fits: Fits
+    is_cold: Bool[Array, ""]  # the next restart is the first, and begins from nothing
+    has_offsets: Bool[Array, ""]  # that dwarf the rest
     is_clustered: Bool[Array, ""]
     awaits_incremental_start: Bool[Array, ""]
     is_robust: Bool[Array, ""]  # the likelihood is the contaminated one
     has_had_heavy_tails: Bool[Array, ""]
 
     @classmethod
-    def first(
-        cls, data: Data, is_clustered: Array, is_cold: ArrayLike, has_offsets: ArrayLike, options: Options
-    ) -> "Schedule":
+    def first(cls, data: Data, is_clustered: Array, has_start: Flag, has_offsets: Flag, options: Options) -> "Schedule":
         """An incremental start leaves out the offsets that dwarf the rest, so they are no reason to wait."""
-        no, none, is_robust = jnp.array(False), jnp.int32(0), jnp.array(options.outliers is True)
-        awaits = is_clustered & is_cold
-        restarts = is_robust | (awaits & ((data.variance >= UNEXPLAINED) | has_offsets))
-        phase = jnp.where(restarts, Phase.RESTART.value, Phase.ITERATE.value)
-        fits = Fits(none, none, no, no, jnp.full_like(data.count, jnp.inf))
-        return cls(phase.astype(jnp.int32), fits, is_clustered, awaits, is_robust, is_robust)
-
-    def is_in(self, *phases: Phase) -> Bool[Array, ""]:
-        return (self.phase >= min(phases).value) & (self.phase <= max(phases).value)
+        no, none, is_robust = np.False_, np.int32(0), np.bool_(options.outliers is True)
+        awaits = is_clustered & (has_start ^ True)
+        is_cold = (has_start | is_robust | (awaits & ((data.variance >= UNEXPLAINED) | has_offsets))) ^ True
+        fits = Fits(none, none, no, no, no, np.array(np.inf, data.count.dtype))  # type: ignore[arg-type]
+        return cls(np.int32(Phase.RESTART), fits, is_cold, no | has_offsets, is_clustered, awaits, is_robust, is_robust)  # type: ignore[arg-type]
 
     @property
-    def restarts_incrementally(self) -> Bool[Array, ""]:
-        return self.is_clustered & (self.is_robust | self.awaits_incremental_start)
+    def turn(self) -> Turn:
+        restarts = self.phase == Phase.RESTART.value
+        is_warm = restarts & ~self.is_cold
+        grows = is_warm & self.is_clustered & (self.is_robust | self.awaits_incremental_start)
+        return Turn(self.phase, self.is_robust, is_warm, self.has_offsets & (self.is_cold | grows), grows)
 
     def restarted(self) -> "Schedule":
         fits = self.fits._replace(has_searched=jnp.array(False), retry_below=self.fits.retry_below + jnp.inf)
-        return self._replace(phase=jnp.int32(Phase.ITERATE), fits=fits, awaits_incremental_start=jnp.array(False))
+        awaits = self.awaits_incremental_start & self.is_cold
+        return self.widened()._replace(fits=fits, is_cold=jnp.array(False), awaits_incremental_start=awaits)
+
+    def widened(self) -> "Schedule":
+        return self._replace(phase=jnp.int32(Phase.ITERATE))
+
+    def fitting(self, rank: Int[Array, ""]) -> "Schedule":
+        """After the fast path, which has begun a fit of this rank unless that is 0."""
+        phase = jnp.where(rank > 0, Phase.FIT.value, self.phase)
+        return self._replace(phase=phase, fits=self.fits._replace(rank=rank, last_rank=rank, is_new=jnp.array(False)))
 
     def doubts_outliers(self, trial: Trial | None, options: Options) -> Bool[Array, ""]:
         return jnp.array(False) if trial is None or options.outliers else self.is_robust & ~trial.is_apt
 
 
 def after_iteration(
-    model: Model, course: Course, trial: Trial | None, has_heavy_tails: Array, old: Schedule, options: Options
+    model: Model,
+    before: Course,
+    course: Course,
+    left_out: LeaveOneOut,
+    trial: Trial | None,
+    old: Schedule,
+    options: Options,
 ) -> Schedule:
     data, progress, fits, events = model.data, course.progress, old.fits, {}
+    may_look = ~old.has_had_heavy_tails  # for outliers
     is_free = jnp.array(True) if trial is None else ~trial.has_lines_to_find
     is_in_doubt, is_overdue = old.doubts_outliers(trial, options), progress.iterations >= OVERDUE
 
@@ -143,7 +182,7 @@ def after_iteration(
         # While outliers are still expected to be wide, small ones may have passed.
         error = jnp.maximum(progress.error, old.is_robust * sqrt(course.beliefs.learned.noise.variance))
         is_ready = predicts_well(course, lowest) & (error < fits.retry_below) & _is_done_with_features(model, course)
-        has_heavy_tails &= ~is_ready | fits.has_failed
+        may_look &= ~is_ready | fits.has_failed
         hands_over = events["predicts_well"] = is_ready & is_free & ~is_in_doubt
         first = _first_rank_to_search(data, course, options)
         is_due = (events["has_settled"] | (_is_tiny(data) & is_overdue)) & ~fits.has_searched & ~hands_over
@@ -151,23 +190,29 @@ def after_iteration(
         fits = Fits(
             rank=jnp.where(hands_over, lowest, first),
             last_rank=jnp.where(hands_over, resolved, len(course.components.strengths)),
+            is_new=jnp.array(True),
             is_search=searches,
             has_searched=fits.has_searched | searches,
             retry_below=jnp.where(hands_over, RETRY_ERROR * error, fits.retry_below),
         )
-    is_robust = old.is_robust
+    is_robust, has_had_heavy_tails = old.is_robust, old.has_had_heavy_tails
     if options.outliers is None:
-        events["has_heavy_tails"] = has_heavy_tails
+        looks = may_look & _may_show_outliers(before, course, old.fits)
+        events["has_heavy_tails"] = outlier_trial.is_called_for(data, before, left_out, looks)
+        has_had_heavy_tails |= events["has_heavy_tails"]
         events["has_no_outliers"] = is_in_doubt & is_free & (course.is_steady | is_overdue)
         is_robust ^= events["has_heavy_tails"] | events["has_no_outliers"]
     if options.clustered is not False:
         is_pinned_down = progress.plain_error**2 < UNEXPLAINED * data.variance
         events["needs_incremental_start"] = old.awaits_incremental_start & is_pinned_down
+    if options.may_widen:
+        # Messages that circle may be stirred by rounding too.
+        events["needs_more_digits"] = (progress.error < _rounding(data, course, left_out)) | (progress.review.cuts > 0)
     return old._replace(
         phase=_move(AFTER_ITERATION, events, old.phase),
         fits=fits,
         is_robust=is_robust,
-        has_had_heavy_tails=old.has_had_heavy_tails | has_heavy_tails,
+        has_had_heavy_tails=has_had_heavy_tails,
     )
 
 
@@ -181,7 +226,8 @@ def after_fit(data: Data, fit: Fit, old: Schedule) -> Schedule:
         "has_failed": jnp.array(True),
     }
     phase = _move(AFTER_FIT, events, old.phase)
-    return old._replace(phase=phase, fits=fits._replace(rank=fits.rank + (phase == Phase.NEW_FIT.value)))
+    is_new = (phase == Phase.FIT.value) & ~events["makes_progress"]
+    return old._replace(phase=phase, fits=fits._replace(rank=fits.rank + is_new, is_new=is_new))
 
 
 def predicts_well(course: Course, rank: Int[Array, ""]) -> Bool[Array, ""]:
@@ -201,6 +247,27 @@ def _move(table: dict[str, Phase], events: dict[str, Array], phase: Int[Array, "
     for event in sorted(events, key=[*table].index, reverse=True):
         phase = jnp.where(events[event], table[event].value, phase)
     return phase
+
+
+def _may_show_outliers(before: Course, course: Course, fits: Fits) -> Bool[Array, ""]:
+    """Until the errors have stopped falling, their tails are those of the lines that lag.
+
+    But where noise levels hide the outliers they fall for ever. That shows when a failed fit is due to be tried again.
+    """
+    progress = course.progress
+    is_stuck = (progress.iterations % REVIEW == 0) & (progress.error > STUCK * before.progress.review.last_error)
+    is_retry = fits.has_failed & (progress.error < fits.retry_below) & progress.learns_levels
+    return is_retry | is_stuck | (progress.steady % STEADY_ITERATIONS == BEFORE_TAILS)
+
+
+def _rounding(data: Data, course: Course, left_out: LeaveOneOut) -> Float[Array, ""]:
+    """The error that float32 can still tell from its own.
+
+    A line magnifies that by the variance of its predictions over the error. A line that only lags does so too, but
+    not for long, so this counts once the error has levelled off.
+    """
+    variance = 1 / jnp.min(jnp.where(data.layout.rows.mask, left_out.precision, jnp.inf))
+    return SINGLE_RESOLUTION * jnp.maximum(1, ~course.progress.is_undamped * divide(variance, course.progress.error))
 
 
 def _is_done_with_features(model: Model, course: Course) -> Bool[Array, ""] | bool:

@@ -1,72 +1,38 @@
 """The default solver: belief propagation, finished by Gauss-Newton where the data are exact."""
 
-import dataclasses
-from typing import Any, ClassVar, NamedTuple
+import copy
+import functools
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int, PRNGKeyArray
+from jaxtyping import Array, Int, PRNGKeyArray
 
-from jaxcomp.backend.control import select, when, when_in_place
-from jaxcomp.least_squares import SparsePlusLowRank
+from jaxcomp.backend.compilation import Compiled
+from jaxcomp.backend.control import select, when
+from jaxcomp.kernels.layout import Layout
 from jaxcomp.likelihoods.base import Propagated
-from jaxcomp.likelihoods.contaminated import Contaminated
-from jaxcomp.likelihoods.data import line_degrees
-from jaxcomp.likelihoods.gaussian import Gaussian, Heteroscedastic
-from jaxcomp.linalg import thin
-from jaxcomp.linalg.scalars import SINGLE_RESOLUTION, epsilon
+from jaxcomp.likelihoods.gaussian import Gaussian
 from jaxcomp.linalg.svd import SVD
-from jaxcomp.linalg.trees import frozen, in_dtype
-from jaxcomp.matrices.entries import Entries
+from jaxcomp.linalg.trees import in_dtype
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.status import Status
-from jaxcomp.solvers.base import Estimate, Inference, Limit, Solver
-from jaxcomp.solvers.message_passing import (
-    clustering,
-    convergence,
-    exact,
-    limit,
-    lost_lines,
-    outlier_trial,
-    posterior,
-    schedule,
-)
-from jaxcomp.solvers.message_passing.convergence import Course
-from jaxcomp.solvers.message_passing.iteration import Beliefs, Model
-from jaxcomp.solvers.message_passing.outlier_trial import Trial
+from jaxcomp.solvers import base
+from jaxcomp.solvers.base import Estimate
+from jaxcomp.solvers.bayesian import Bayesian, Inference, Limit
+from jaxcomp.solvers.message_passing import clustering, exact, limit, lost_lines, phases, posterior
+from jaxcomp.solvers.message_passing.phases import State, model_of
 from jaxcomp.solvers.message_passing.rank import degrees_of_freedom
-from jaxcomp.solvers.message_passing.schedule import Options, Phase, Schedule
-from jaxcomp.solvers.message_passing.starts import first_order, incremental, offsets, random
-from jaxcomp.solvers.message_passing.starts.offsets import Offsets
-from jaxcomp.solvers.starts import leading_triplets
+from jaxcomp.solvers.message_passing.schedule import Options, Phase, Schedule, Turn
+from jaxcomp.solvers.message_passing.starts import incremental, offsets, random
 from jaxcomp.support.tracing import is_traced
 
-MAX_INNER_STEPS = 300
-# A stage is the sum of these, and says which code the run needs next: float64, and that of a restart.
-DOUBLE, RESTARTS, INCREMENTAL, ROBUST = 1, 2, 4, 8
+_is_clustered = Compiled(clustering.is_clustered, runs_once=True)
 
 
-class State(NamedTuple):
-    """A part that is None is not traced."""
-
-    course: Course
-    schedule: Schedule
-    trial: Trial | None
-    fit: exact.Fit | None
-    draws: LowRank
-    first_row: Int[Array, ""]  # of an incremental start
-    offsets: Offsets | None
-    has_short_lines: Bool[Array, ""] | None = None  # with some entries, but no more than the rank
-
-    @property
-    def dtype(self) -> jnp.dtype:
-        """Of the iteration, which can be narrower than that of the data."""
-        return self.course.progress.error.dtype
-
-
-class MessagePassing(Solver):
+class MessagePassing(Bayesian):
     """Gaussian belief propagation with learned priors, noise and rank. There is nothing to tune.
 
     `rank` is an upper bound: spare components die out. Once left-out entries are predicted well, damped
@@ -87,9 +53,6 @@ class MessagePassing(Solver):
     clustered: bool | None = eqx.field(default=None, static=True, kw_only=True, metadata={"formerly": None})
 
     starts_at_random: ClassVar[bool] = True
-    _learns_rank: ClassVar[bool] = True
-    _takes_model: ClassVar[bool] = True
-    _when: ClassVar[Any] = staticmethod(when)
 
     def __check_init__(self) -> None:
         for name in ("outliers", "exact", "clustered"):
@@ -98,27 +61,35 @@ class MessagePassing(Solver):
                 raise TypeError(f"{name} is {value!r}, but must be True, False or None.{hint}")
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
-        return self._begin(observed, rank, key, start, None)
+        return self._made_whole(observed, self._planned(observed, rank, key, start, None))
 
     def step(self, observed: Observations, state: State) -> State:
         options = self._options(observed)
-        stage = INCREMENTAL * (options.clustered is not False) + ROBUST * (options.outliers is not False)
-        if stage:
-            state = self._when(
-                state.schedule.is_in(Phase.RESTART), lambda old: self._enter(observed, old, stage), state
-            )
-        return self._go_on(observed, state)
+        # In a state without room for a restart, that phase is left to the runtime.
+        has_room = state.dtype == observed.dtype and (state.trial is not None or options.outliers is False)
+        for is_step in (False, True) if has_room else (True,):
+            for phase in _phases(observed, options, state.schedule.turn):
+                if phase.is_step == is_step:
+                    state = when(phase.is_due, phase.update, state)
+        return state
 
     def estimate(self, observed: Observations, state: State) -> Estimate:
-        (beliefs, _, progress), plan, fit = in_dtype(observed.dtype, state.course), state.schedule, state.fit
+        plan, fit = state.schedule, state.fit
+        settled = plan.phase == Phase.DONE.value
+        if state.course is None:
+            residual = observed.residual(state.origin)
+            noise = residual.norm() / jnp.sqrt(jnp.maximum(observed.count, 1).astype(observed.dtype))
+            return Estimate(state.origin, residual, settled, noise + jnp.inf, noise)
+        beliefs, _, progress = in_dtype(observed.dtype, state.course)
         cost = jnp.where(plan.doubts_outliers(state.trial, self._options(observed)), jnp.inf, progress.cost)
-        data, likelihood, _ = self._model(observed, is_robust=False)
+        data, likelihood, _ = model_of(observed, is_robust=False)
         shown = beliefs.matrix, cost, jnp.sqrt(beliefs.learned.noise.mean(likelihood._of_noise(data)))
         if fit is not None:
             # A fit's small residual proves nothing until it is far below the honest, left-out error.
-            is_shown = fit.is_exact | (plan.is_in(Phase.FIT) & (fit.noise < 0.1 * progress.error))
+            is_fitting = (plan.phase == Phase.FIT.value) & ~plan.fits.is_new
+            is_shown = fit.is_exact | (is_fitting & (fit.noise < 0.1 * progress.error))
             shown = select(is_shown, (LowRank(fit.point.left, fit.point.right), fit.noise, fit.noise), shown)
-        return Estimate(shown[0], settled=plan.is_in(Phase.DONE), cost=shown[1], noise=shown[2])
+        return Estimate(shown[0], settled=settled, cost=shown[1], noise=shown[2])
 
     def _check_likelihood(self, likelihood: Propagated) -> None:
         name = "outliers" if self.outliers else "exact" if self.exact and not isinstance(likelihood, Gaussian) else None
@@ -132,115 +103,56 @@ class MessagePassing(Solver):
             exact=self.exact if named is None or isinstance(named, Gaussian) else False,
             clustered=self.clustered if incremental.is_possible(observed.layout) else False,
             tolerance=self.tolerance,
+            max_steps=self.max_steps,
         )
 
-    def _model(self, observed: Observations, is_robust: bool, dtype: jnp.dtype | None = None) -> Model:
-        model = Model.of(observed, Contaminated() if is_robust else Heteroscedastic())
-        return model if dtype in (None, observed.dtype) else in_dtype(dtype, model)
-
-    def _first_dtype(self, observed: Observations, rank: int) -> jnp.dtype:
-        return observed.dtype
-
-    def _init_attempt(
-        self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None, attempt: Int[Array, ""]
-    ) -> State:
-        if type(self).init is not MessagePassing.init:
-            return super()._init_attempt(observed, rank, key, start, attempt)
-        return self._begin(observed, rank, key, start, attempt)
-
-    def _begin(
+    def _first_state(
         self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None, attempt: Array | None
     ) -> State:
-        options, dtype = self._options(observed), self._first_dtype(observed, rank)
-        model = self._model(observed, options.outliers is not False and not isinstance(self, _InStages), dtype)
-        draws = random.draw(key, observed.shape, rank, observed.dtype)
-        found = offsets.find(model)
-        course = random.begin(model, in_dtype(dtype, draws), start, model.likelihood._begin(model.data), 1.0, found)
+        is_own = type(self).init is MessagePassing.init
+        return (self._planned if is_own else super()._first_state)(observed, rank, key, start, attempt)
+
+    def _planned(
+        self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None, attempt: Array | None
+    ) -> State:
+        """The first state, whose beliefs are left to its first restart."""
+        options, model = self._options(observed), model_of(observed, is_robust=False)
+        draws, found = random.draw(key, observed.shape, rank, observed.dtype), offsets.find(model)
+        has_start = start is not None and ~base.is_cold(start, attempt)
+        origin = select(has_start, start or draws, jax.tree.map(jnp.zeros_like, draws))
         is_clustered = jnp.array(bool(options.clustered))
         if options.clustered is None:
             is_clustered = clustering.is_clustered(observed.layout)
         if attempt is not None:  # restarts take turns between the random start and the incremental one
             is_clustered &= attempt % 2 == 0
-        plan, fit = (
-            Schedule.first(model.data, is_clustered, start is None, found is not None and found.dwarf, options),
-            None,
+        plan = Schedule.first(model.data, is_clustered, has_start, found is not None and found.dwarf, options)
+        fit = (
+            None if options.exact is False else exact.begin(SVD(draws.left, draws.left[0], draws.right.T), jnp.int32(0))
         )
-        if options.exact is not False:
-            fit = exact.begin(SVD(draws.left, draws.left[0], draws.right.T), jnp.int32(0))
-            # A run that ends during that fit would have no beliefs.
-            if start is None and self.max_steps > schedule.POOR_STEPS and first_order.may_pay(observed, rank, dtype):
-                fit = first_order.attempt(observed, draws, plan.is_in(Phase.ITERATE), fit)
-                phase = jnp.where(fit.rank > 0, Phase.FIT.value, plan.phase)
-                plan = plan._replace(phase=phase, fits=plan.fits._replace(rank=fit.rank, last_rank=fit.rank))
-        trial = Trial.after(model.data, course) if isinstance(model.likelihood, Contaminated) else None
-        state = State(course, plan, trial, fit, draws, incremental.first_row(observed.layout, draws, attempt), found)
-        if dtype == observed.dtype:
+        return State(plan, origin, draws, incremental.first_row(observed.layout, draws, attempt), found, fit)
+
+    def _made_whole(self, observed: Observations, state: State) -> State:
+        if state.course is not None:
             return state
-        degrees = line_degrees(observed.layout)
-        return state._replace(has_short_lines=jnp.any((degrees > 0) & (degrees <= rank)))
+        options = self._options(observed)
+        turn = state.schedule.turn.under(options)
+        whole = phases.restart(observed, options, turn._replace(grows=False), state)
+        return whole._replace(schedule=select(turn.grows, state.schedule, whole.schedule))
 
-    def _enter(self, observed: Observations, state: State, stage: int) -> State:
-        """Begins the beliefs again: incrementally, under the contaminated likelihood, or as they were before that."""
-        plan, model = state.schedule, self._model(observed, bool(stage & ROBUST))
-        data, size, trial = frozen(model.data), jnp.ones((), observed.dtype), None
-        learned = model.likelihood._begin(data)
-        if isinstance(model.likelihood, Contaminated):
-            size, trial = jnp.where(plan.is_robust, data.typical_size, 1), Trial.after(data, state.course)
-            learned = model.likelihood.switched(data, plan.is_robust, size)
-        former = state.course.beliefs.matrix if state.trial is None else state.trial.estimate
-        start = jax.tree.map(lambda factor: jnp.where(plan.is_robust, 0, factor), former)
-        if stage & INCREMENTAL:
+    def _turn(self, state: State) -> Turn:
+        return state.schedule.turn
 
-            def grown(_: tuple) -> tuple:
-                robust = (
-                    None if trial is None else incremental.Robust(plan.is_robust, trial.least_noise, learned.parameters)
-                )
-                return incremental.grow(rest, state.draws, state.first_row, size_of_rest, robust)
-
-            rest, size_of_rest, below = data, size, None
-            if state.offsets is not None:  # The waves have too few digits for both them and the rest.
-                is_taken = state.offsets.dwarf & plan.restarts_incrementally
-                below = LowRank(is_taken * state.offsets.matrix.left, state.offsets.matrix.right)
-                rest = data._replace(guess=data.guess - data.layout.rows.sample(below.left, below.right))
-                size_of_rest = jnp.where(is_taken, jnp.sqrt(state.offsets.rest) + epsilon(size), size)
-            start, outliers = when(plan.restarts_incrementally, grown, (start, trial and learned.parameters))
-            start = start if below is None else start + below
-            learned = learned if trial is None else learned._replace(parameters=outliers)
-        course = random.begin(model, state.draws, frozen(start), learned, size)
-        return state._replace(course=course, schedule=plan.restarted(), trial=trial)
-
-    def _go_on(self, observed: Observations, state: State) -> State:
-        options, model = self._options(observed), self._model(observed, state.trial is not None, state.dtype)
-        tries_single = _gains_from_single(observed, state.draws.left.shape[1])
-        is_fitting = state.schedule.is_in(Phase.NEW_FIT, Phase.FIT)
-
-        def iterate(old: tuple) -> tuple[Course, Schedule, Trial | None]:
-            return _iterate(model, options, *old)
-
-        def fit_once(old: tuple) -> tuple[exact.Fit, Schedule]:
-            (fit, plan), trusted = old, _trusted(observed, state)
-
-            def begin(_: exact.Fit) -> exact.Fit:
-                mean = in_dtype(observed.dtype, state.course.beliefs.matrix)
-                if not schedule.may_search(model.data, options):
-                    return exact.begin(mean.svd(), plan.fits.rank)
-                # The search needs directions for components that the iteration took for noise.
-                filled = SparsePlusLowRank(trusted.residual(mean) * plan.fits.is_search, mean)
-                return exact.begin(leading_triplets(filled, state.draws.right, 3), plan.fits.rank)
-
-            fit = when(plan.is_in(Phase.NEW_FIT), begin, fit)
-            outliers = state.course.beliefs.learned.parameters
-            count = observed.count.astype(observed.dtype) if state.trial is None else thin.dot(outliers.inlier)
-            # Under vmap, members that are not fitting must not hold up the inner loop.
-            fit = exact.step(trusted, count, fit, self.tolerance, is_fitting * MAX_INNER_STEPS, tries_single)
-            return fit, schedule.after_fit(model.data, fit, plan)
-
-        if state.fit is None:
-            return State._make(iterate(state[:3]) + state[3:])
-        course, plan, trial = self._when(state.schedule.is_in(Phase.ITERATE), iterate, state[:3])
-        state = state._replace(course=course, trial=trial)
-        fit, plan = when(is_fitting, fit_once, (state.fit, plan))
-        return state._replace(fit=fit, schedule=plan)
+    def _phases(self, observed: Observations, turn: Turn) -> list[base.Phase]:
+        own = _phases(observed, self._options(observed), turn)
+        if type(self).step is not MessagePassing.step and any(phase.is_step for phase in own):
+            is_due = functools.reduce(lambda a, b: a | b, (phase.is_due for phase in own if phase.is_step))
+            own = [
+                *(phase for phase in own if not phase.is_step),
+                base.Phase(functools.partial(self.step, observed), is_due),
+            ]
+        if turn.is_robust is not False:
+            return own
+        return [phase._replace(update=lambda state, of=phase.update: of(state.without_trial())) for phase in own]  # type: ignore[misc]
 
     def _least_numbers(self, observed: Observations, rank: int) -> int:
         """A message in each direction for each entry, and a covariance for each line, which a sweep holds anew.
@@ -251,24 +163,24 @@ class MessagePassing(Solver):
         copies = 2 if not is_one_loop else 2.25 if self._options(observed).clustered is False else 3.5
         by_entry = int(observed.slots.size * (copies * rank + 10))
         numbers = by_entry + blocks * (2 * sum(observed.shape) + max(observed.shape))
-        is_plain = not is_one_loop and self.tolerance is None and observed.measurements is None
-        if not (is_plain and _gains_from_single(observed, rank)):
+        if is_one_loop or not phases.begins_in_single(observed, self._options(observed), rank):
             return numbers
         return max(numbers // 2, 2 * blocks * sum(observed.shape))  # The result is in float64 even then.
 
-    def _without_trials(self) -> Solver:
-        return dataclasses.replace(self, exact=bool(self.exact), clustered=bool(self.clustered))
+    def _without_trials(self) -> Bayesian:
+        return self._with(exact=bool(self.exact), clustered=bool(self.clustered))
 
-    def _undifferentiated(self) -> Solver:
-        return self._as(_InPlace)
-
-    def _in_stages(self, is_cold: bool) -> Solver:
-        return self._as(_InStages, is_cold)
-
-    def _as(self, variant: type, *more: Any) -> Solver:
-        if type(self) is not MessagePassing:  # a subclass may have its own steps
+    def _for_pattern(self, layout: Layout) -> Bayesian:
+        if self.clustered is not None or not incremental.is_possible(layout):
             return self
-        return variant(*more, **{field.name: getattr(self, field.name) for field in dataclasses.fields(self)})
+        with jax.ensure_compile_time_eval():
+            return self if _is_clustered(layout) else self._with(clustered=False)
+
+    def _with(self, **options: Any) -> Bayesian:
+        """Unlike `dataclasses.replace`, it also serves a subclass with an `__init__` of its own."""
+        changed = copy.copy(self)
+        vars(changed).update(options)
+        return changed
 
     def _limit(self, observed: Observations, state: State, status: Int[Array, ""]) -> Limit:
         # With features, or without an exact fit, the iteration itself can reach rounding error.
@@ -276,13 +188,13 @@ class MessagePassing(Solver):
         is_result = is_noiseless | (status == int(Status.SETTLED)) | (status == int(Status.MAX_STEPS))
         if state.fit is not None:
             is_result &= ~state.fit.is_exact
-        model, course = self._model(observed, state.trial is not None), in_dtype(observed.dtype, state.course)
+        model, course = model_of(observed, state.trial is not None), in_dtype(observed.dtype, state.course)
         return limit.of(model, course, is_result, is_noiseless)
 
     def _infer(self, observed: Observations, state: State, point: Any = None) -> Inference:
-        model = self._model(observed, state.trial is not None)
+        model = model_of(observed, state.trial is not None)
         beliefs = point or in_dtype(observed.dtype, state.course.beliefs)
-        trusted, is_doubted = _trusted(observed, state).layout, None
+        trusted, is_doubted = phases.trusted(observed, state).layout, None
         is_exact = None if state.fit is None else state.fit.is_exact
         if state.trial is not None:
             rank = state.course.components.resolved()
@@ -297,83 +209,20 @@ class MessagePassing(Solver):
         return Inference(believed, is_exact, trusted, is_useless)
 
 
-class _InPlace(MessagePassing):
-    """The same run, whose steps never copy the messages and have no reverse mode."""
+def _phases(observed: Observations, options: Options, turn: Turn) -> list[base.Phase]:
+    turn, is_known = turn.under(options), isinstance(turn.phase, int)
 
-    _when: ClassVar[Any] = staticmethod(when_in_place)
+    def phase(update: Any, *numbers: Phase) -> base.Phase:
+        is_due = functools.reduce(lambda a, b: a | b, (turn.phase == number.value for number in numbers))
+        return base.Phase(update, is_due, numbers[0] in (Phase.ITERATE, Phase.FIT))
 
-
-class _InStages(_InPlace):
-    """The same run, which pauses before each restart. So from Python only what the data need is compiled.
-
-    A large problem also begins in float32, and pauses if it needs more digits.
-    """
-
-    is_cold: bool = eqx.field(static=True)
-
-    def step(self, observed: Observations, state: State) -> State:
-        return self._go_on(observed, state)
-
-    def _first_dtype(self, observed: Observations, rank: int) -> jnp.dtype:
-        """A start, a tolerance, weights and a likelihood's values may all have digits or sizes that it cannot hold."""
-        is_plain = self.is_cold and self.tolerance is None and observed.measurements is None
-        return jnp.dtype(jnp.float32) if is_plain and _gains_from_single(observed, rank) else observed.dtype
-
-    def _next_stage(self, state: State) -> Int[Array, ""]:
-        # From Python, NumPy spares these few operations a compilation each.
-        progress = state.course.progress
-        needed = state.schedule, state.has_short_lines, progress.error, progress.is_undamped, progress.review.cuts
-        plan, has_short_lines, error, falls_fast, cuts = needed if is_traced(needed) else jax.device_get(needed)
-        stage = plan.is_in(Phase.RESTART) * (
-            RESTARTS + INCREMENTAL * plan.restarts_incrementally + ROBUST * plan.is_robust
-        )
-        if has_short_lines is None or state.dtype == state.draws.left.dtype:
-            return stage
-        # A short line magnifies rounding twice over. Once the error levels off, that looks like outliers or circling.
-        is_magnified = has_short_lines & ~falls_fast & (error**2 < SINGLE_RESOLUTION)
-        return stage + DOUBLE * (plan.is_in(Phase.ITERATE) & ((error < SINGLE_RESOLUTION) | is_magnified | (cuts > 0)))
-
-    def _enter(self, observed: Observations, state: State, stage: int) -> State:
-        state = in_dtype(observed.dtype, state)
-        return super()._enter(observed, state, stage) if stage & RESTARTS else state
-
-
-def _gains_from_single(observed: Observations, rank: int) -> bool:
-    """On a cheap problem float32 would save less time than its second compilation takes."""
-    patience = convergence.patience(observed.slots.size, sum(observed.shape), rank)
-    return observed.dtype == jnp.float64 and patience < convergence.CHEAP
-
-
-def _iterate(
-    model: Model, options: Options, old: Course, plan: Schedule, trial: Trial | None
-) -> tuple[Course, Schedule, Trial | None]:
-    least_noise: Any = 0.0
-    if trial is not None:
-        size = jnp.sum(old.components.strengths)
-        least_noise = plan.is_robust * trial.least_noise(old.beliefs.learned.noise.variance, size)
-    course, left_out = convergence.advance(model, old, least_noise)
-
-    has_heavy_tails = jnp.array(False)
-    if options.outliers is None:
-        is_open = ~plan.has_had_heavy_tails
-        is_retry = plan.fits.has_failed & (course.progress.error < plan.fits.retry_below)
-        has_heavy_tails = outlier_trial.is_called_for(model.data, old, course, left_out, is_open, is_retry)
-    if trial is not None:
-        u, v, learned = course.beliefs
-        watched, searches = (trial, learned.parameters.weight), trial.searches
-        trial, weight = when(plan.is_robust, lambda old: outlier_trial.watch(model, course, left_out, old[0]), watched)
-        learned = learned._replace(parameters=learned.parameters._replace(weight=weight))
-        # After a search, nothing of the old messages is worth keeping.
-        is_undamped = course.progress.is_undamped | (trial.searches > searches)
-        course = Course(Beliefs(u, v, learned), course.components, course.progress._replace(is_undamped=is_undamped))
-    return course, schedule.after_iteration(model, course, trial, has_heavy_tails, plan, options), trial
-
-
-def _trusted(observed: Observations, state: State) -> Entries:
-    """The entries that are more likely good than not."""
-    layout = observed.layout
-    if state.trial is not None:
-        layout = layout.restrict(state.course.beliefs.learned.parameters.inlier > 0.5)
-    return Entries(
-        layout, observed.slots if state.trial is None else layout.rows.keep(observed.slots), root=observed.root
-    )
+    iterate, found = functools.partial(phases.iterate, observed, options), []
+    if is_known or options.outliers is not False or options.clustered is not False:
+        found.append(phase(functools.partial(phases.restart, observed, options, turn), Phase.RESTART))
+    if is_known:
+        found.append(phase(functools.partial(phases.widen, observed), Phase.WIDEN))
+    if options.exact is False:
+        found.append(phase(iterate, Phase.ITERATE, Phase.DONE))  # A tolerance of 0 asks for all steps.
+    else:
+        found += phase(iterate, Phase.ITERATE), phase(functools.partial(phases.fit, observed, options), Phase.FIT)
+    return [each for each in found if each.is_due is not False]

@@ -9,23 +9,36 @@ import pytest
 import scipy.special
 
 import jaxcomp as jc
+from jaxcomp.backend.compilation import Compiled
 from jaxcomp.experiments import sweep
 from jaxcomp.experiments.problems import measurements
 from jaxcomp.experiments.sweeps import single
-from tests.experiments.cheap_sweep import assert_same_rows, reference, run
+from tests.experiments.cheap_sweep import Descent, assert_same_rows, reference, run
 
 
-def test_timed_trials_are_the_same_trials_and_their_clock_leaves_out_the_first_calls(monkeypatch):
+def test_timed_trials_are_the_same_trials_and_their_clock_leaves_out_compiling(monkeypatch):
     ticks = itertools.count()
-    monkeypatch.setattr(single, "time", SimpleNamespace(perf_counter=lambda: next(ticks) / 1000))
-    timed, untimed = run(oversampling=2.5, trials=3, timed=True), reference().where(oversampling=2.5, trial=range(3))
+    # On this clock each reading takes a millisecond, and each compilation a second.
+    clock = SimpleNamespace(perf_counter=lambda: next(ticks) / 1000 + Compiled.programs)
+    monkeypatch.setattr(single, "time", clock)
+    timed = run(oversampling=2.5, trials=3, timed=True, solver={"descent": Descent(tolerance=1.000001e-6)})
+    untimed = reference().where(oversampling=2.5, trial=range(3))
     np.testing.assert_array_equal(timed["steps"], untimed["steps"])
     for row, expected in zip(timed, untimed, strict=True):
         np.testing.assert_allclose(row["error_history"], expected["error_history"], rtol=0.02)
-        # On this clock each call takes a millisecond: one to begin, and a burst, or two before the pace is known.
-        assert row["seconds"] == pytest.approx(0.002 if row["trial"] else 0.003)
-        expected_times = np.linspace(0.001, row["seconds"], row["steps"] + 1)[1:]
+        assert row["seconds"] == pytest.approx(0.001)
+        expected_times = np.linspace(0, row["seconds"], row["steps"] + 1)[1:]
         np.testing.assert_allclose(row["time_history"], expected_times, rtol=6e-3)
+
+
+@pytest.mark.float64
+def test_a_timed_trial_runs_the_programs_of_complete():
+    results = run(oversampling=3.5, trials=1, timed=True, history=False, solver=jc.MessagePassing())
+    problem, programs = results.problem(0), Compiled.programs
+    with jax.default_device(jax.devices()[0]):
+        solution = jc.complete(problem.observed, 2, key=problem.key)
+    assert Compiled.programs == programs
+    assert (results["steps"][0], results["residual"][0]) == (solution.steps, solution.residual)
 
 
 def test_the_solvers_rank_changes_the_fit_and_not_the_problem():

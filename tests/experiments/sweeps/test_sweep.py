@@ -154,7 +154,7 @@ def test_the_time_left_follows_each_solvers_pace(monkeypatch):
     clock = iter([0, 10, 40])
     with monkeypatch.context() as patch:
         patch.setattr("jaxcomp.experiments.sweeps.progress.monotonic", lambda: next(clock))
-        meter = Meter({"fast": 20, "slow": 20, "waiting": 5}, 45, show=False)
+        meter = Meter({"fast": 20, "slow": 20, "waiting": 5}, 45, lambda line: None)
         meter.update("fast", 10)
         meter.update("slow", 10)
     assert meter.seconds_left() == 10 * 1 + 10 * 3 + 5 * 2

@@ -273,7 +273,7 @@ def test_gauss_newton_starts_near_least_squares_where_the_noise_is_uneven():
 
 def test_restarts_take_turns_between_kinds_of_start():
     observed, solver = patterns.in_one_layout(make(3, "band")), jc.MessagePassing(outliers=False, exact=False)
-    begin = jax.jit(lambda attempt: solver._init_attempt(observed, 4, jax.random.key(attempt), None, attempt))
+    begin = jax.jit(lambda attempt: solver._first_state(observed, 4, jax.random.key(attempt), None, attempt))
     states = [begin(attempt) for attempt in range(5)]
     assert [bool(state.schedule.awaits_incremental_start) for state in states] == [True, False, True, False, True]
     assert len({int(state.first_row) for state in states[::2]}) == 3

@@ -21,9 +21,9 @@ def dtypes(monkeypatch):
     """Those that the iteration ran in."""
     found, advance = set(), eager.advance
 
-    def watched(solver, observed, until, run):
-        found.add(run.state.dtype.name)
-        return advance(solver, observed, until, run)
+    def watched(*arguments):
+        found.add(arguments[-1].state.dtype.name)
+        return advance(*arguments)
 
     monkeypatch.setattr(eager, "advance", watched)
     return found

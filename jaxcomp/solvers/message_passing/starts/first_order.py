@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxcomp.backend.control import select, when
+from jaxcomp.backend.control import Flag, select, when
 from jaxcomp.least_squares.normal_equations import Pair
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import divide, epsilon
@@ -53,7 +53,7 @@ def may_pay(observed: Entries, rank: int, dtype: jnp.dtype) -> bool:
     return has_room and is_costly and not any(observed.features)
 
 
-def attempt(observed: Entries, draws: LowRank, is_wanted: Bool[Array, ""], fit: Fit) -> Fit:
+def attempt(observed: Entries, draws: LowRank, is_wanted: Flag, fit: Fit) -> Fit:
     """The same fit, or one at the full rank that is a step or two from exact."""
     rank = draws.right.shape[1]
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxcomp.backend.control import Flag
 from jaxcomp.kernels.side import Slots
 from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.low_rank import LowRank
@@ -34,6 +35,11 @@ class Offsets(NamedTuple):
         rows, cols = self.rows[:, None], self.cols[:, None]
         one = np.ones((), rows.dtype)
         return LowRank(jax.lax.pad(rows, one, [(0, 0, 0), (0, 1, 0)]), jax.lax.pad(cols, one, [(0, 0, 0), (1, 0, 0)]))
+
+    def matrix_if(self, is_taken: Flag) -> LowRank:
+        """Otherwise zero."""
+        matrix = self.matrix
+        return LowRank(is_taken * matrix.left, matrix.right)
 
 
 def find(model: Model) -> Offsets | None:

@@ -1,6 +1,6 @@
 """The first beliefs: at zero or at a given matrix, as wide as what that leaves unexplained, and perturbed at random."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcomp.backend import tpu
-from jaxcomp.backend.control import when
+from jaxcomp.backend.control import Flag, select, when
 from jaxcomp.kernels.cavity import uniform_cavity
 from jaxcomp.kernels.side import Side
 from jaxcomp.likelihoods.base import Learned
@@ -25,7 +25,6 @@ from jaxcomp.solvers.message_passing.priors.regression import Regression
 from jaxcomp.solvers.message_passing.priors.shared import Shared
 from jaxcomp.solvers.message_passing.priors.sized import Sized
 from jaxcomp.solvers.message_passing.rank import Components
-from jaxcomp.solvers.message_passing.starts.offsets import Offsets
 
 PERTURBATION = 0.1  # of the prior's deviation. Zero is a fixed point, which unused components need one to leave.
 FIRST_NOISE = 0.1  # of what the start leaves unexplained. From a low noise, weak components emerge one by one.
@@ -51,28 +50,30 @@ def begin(
     start: LowRank | None,
     learned: Learned,
     size: ArrayLike = 1.0,
-    offsets: Offsets | None = None,
+    is_cold: Flag = False,
 ) -> Course:
     """`learned` is the likelihood's beginning, and `size` is that of a typical value.
 
-    Without a `start` it is at the `offsets`, if they dwarf the rest.
+    A start that `is_cold` tells nothing of the matrix but its offsets, and is ignored if it is zero.
     """
-    rank, is_rated = draws.left.shape[1], start is None and are_derived(model.features)
+    is_cold = start is None or is_cold
+    rank, is_rated = draws.left.shape[1], is_cold is not False and are_derived(model.features)
     levels, sizes = dwarfing.levels_and_sizes(model.data)
-    if start is not None:
-        guess = _at(model, start, learned, size, rank)
-    elif is_rated:
+    guess: Any = None
+    if is_rated:
         guess = _offset_and_noise(model, rank)
-    else:
-        guess, learned = _nothing(model.data, draws, learned, levels)
-    if start is None and offsets is not None:
-        guess = when(offsets.dwarf, lambda _: _at(model, offsets.matrix, learned, size, rank), guess)
+    elif is_cold is not False:
+        guess, first = _nothing(model.data, draws, learned, levels)
+        learned = select(is_cold, first, learned)
+    if start is not None:
+        is_taken = is_cold is False or (is_cold ^ True) | jnp.any(start.left != 0)
+        guess = when(is_taken, lambda _: _at(model, start, learned, size, rank), guess)
 
     # A factor's entry has variance `spread`, so that each component adds unexplained / rank to a value's.
     share = guess.unexplained / rank
     spread = share / (guess.sizes + jnp.sqrt(share))
     if is_rated:
-        spread = spread.at[0].max(guess.unexplained)  # for the offsets of the lines
+        spread = spread.at[0].max(is_cold * guess.unexplained)  # for the offsets of the lines
     perturbation = jnp.where(guess.sizes**2 < 1e-4 * share, PERTURBATION * jnp.sqrt(spread), 0)
 
     def belief(side: Side, mean: Array, draws: Array, sizes: Array, features: Features | None) -> Belief:
