@@ -37,7 +37,6 @@ def when(condition: Flag, update: Callable[[Tree], Tree], state: Tree, *, is_che
     """
     if isinstance(condition, bool):
         return update(state) if condition else state
-    update = jax.checkpoint(update, prevent_cse=False) if is_cheap else update
     taken = (_any_or_accelerator.bind if is_cheap else unvmap_any)(condition)
     return jax.lax.cond(taken, lambda old: _where_needed(condition, update, old, is_cheap), lambda old: old, state)
 

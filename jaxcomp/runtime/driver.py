@@ -120,7 +120,7 @@ def phases(solver: Solver, observed: Observations, run: Run, known: Any = None) 
 
 
 def is_as_known(solver: Solver, run: Run, known: Any) -> Flag:
-    turn = solver._turn(run.state)
+    turn = None if known is None else solver._turn(run.state)
     pairs = zip(jax.tree.leaves(_filled(known, turn)), jax.tree.leaves(turn), strict=True)
     return functools.reduce(operator.and_, (taken == actual for taken, actual in pairs if not is_traced(taken)), True)
 
