@@ -35,9 +35,9 @@ if TYPE_CHECKING:
     from jaxcomp.results.status import ConvergenceWarning as ConvergenceWarning
     from jaxcomp.results.status import Status as Status
     from jaxcomp.results.status import UndeterminedWarning as UndeterminedWarning
-    from jaxcomp.series.completion import complete_series as complete_series
-    from jaxcomp.series.storage import load as load
-    from jaxcomp.series.storage import save as save
+    from jaxcomp.results.storage import load as load
+    from jaxcomp.results.storage import save as save
+    from jaxcomp.series_completion import complete_series as complete_series
     from jaxcomp.solvers.base import Estimate as Estimate
     from jaxcomp.solvers.base import Solver as Solver
     from jaxcomp.solvers.gauss_newton import GaussNewton as GaussNewton
@@ -77,13 +77,13 @@ _SUBMODULES = [
 ]
 _HOMES = {
     "complete": "completion",
-    "complete_series": "series.completion",
+    "complete_series": "series_completion",
     "diagnose": "diagnosis.report",
     "impute": "tables.imputing",
     "kernel_path": "backend.cpu.library",
     "minimize": "minimization.minimize",
-    "load": "series.storage",
-    "save": "series.storage",
+    "load": "results.storage",
+    "save": "results.storage",
     "Entries": "matrices.entries",
     "LowRank": "matrices.low_rank",
     "Observations": "matrices.observations",

@@ -18,7 +18,7 @@ from jaxcomp.matrices.inputs import as_new_rows, as_positions, as_weights
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.matrices.side_information import for_new_rows
-from jaxcomp.results import extension, prediction
+from jaxcomp.results import extension, formats, prediction
 from jaxcomp.results.posterior import Posterior, of_fit
 from jaxcomp.results.ranking import largest
 from jaxcomp.results.status import EXACT_FIT, Status, rounding
@@ -188,6 +188,16 @@ class Solution(Extensible):
         flat = jax.tree.map(lambda leaf: leaf.reshape(members.size, *leaf.shape[members.ndim :]), self)
         return jax.tree.map(lambda leaf: (jnp.asarray(leaf) if is_traced(index) else leaf)[chosen], flat)
 
+    def __reduce__(self) -> tuple:
+        return restored, (self._arrays(is_pickled=True),)
+
+    def _arrays(self, *, is_pickled: bool = False) -> formats.Arrays:
+        leaves = self.matrix.left, self.matrix.right, self.rank, self.steps, self.residual, self._status, self._history
+        arrays = formats.FIT.marked(dict(zip(formats.FIT.required, leaves, strict=True)))
+        optional = {"noise": self.noise} | {name: getattr(self, field) for name, (field, *_) in formats.LABELS.items()}
+        arrays |= {name: part for name, part in optional.items() if part is not None}
+        return arrays | (formats.of_posterior(self._posterior, is_pickled=is_pickled) if self._posterior else {})
+
     @property
     def _is_exact(self) -> Bool[Array, ""]:
         """Whether the residual, less that of outliers, is rounding error."""
@@ -249,6 +259,17 @@ class Solution(Extensible):
             f"Solution(shape={self.matrix.shape}, rank={int(self.rank)}, status={self.status}, "
             f"steps={int(self.steps)}, residual={float(self.residual):.3g}{noise})"
         )
+
+
+def restored(arrays: formats.Arrays, source: object = "The pickle") -> Solution:
+    """Pickles name this function, and nothing else of the library."""
+    formats.FIT.check_version(source, arrays)
+    left, right, rank, steps, residual, status, history = (arrays[name] for name in formats.FIT.required)
+    matrix = object.__new__(LowRank)  # Its constructor would round NumPy's float64 to JAX's precision.
+    vars(matrix).update(left=left, right=right)
+    posterior = formats.as_posterior(source, arrays) if "scale" in arrays else None
+    named: Any = {field: tuple(arrays[name]) for name, (field, *_) in formats.LABELS.items() if name in arrays}
+    return Solution(matrix, rank, steps, residual, arrays.get("noise"), status, history, posterior, **named)
 
 
 @per_device

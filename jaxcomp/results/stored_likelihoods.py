@@ -5,13 +5,10 @@ Loading imports nothing and runs no constructor, so a user's class must already 
 
 import dataclasses
 import json
-import os
 from collections.abc import Iterator
 from typing import Any
 
 import equinox as eqx
-import jax.numpy as jnp
-import numpy as np
 
 from jaxcomp.likelihoods.base import Likelihood, Propagated
 from jaxcomp.likelihoods.custom import Custom
@@ -20,12 +17,13 @@ from jaxcomp.support.pickling import Extensible
 NAME = "likelihood"
 
 
-def as_arrays(likelihood: Propagated) -> dict[str, np.ndarray]:
-    arrays: dict[str, np.ndarray] = {}
+def as_arrays(likelihood: Propagated, *, is_pickled: bool) -> dict[str, Any]:
+    """A pickle keeps a user's own objects among the arrays, so that they can hold anything and import themselves."""
+    arrays: dict[str, Any] = {}
 
     def described(part: Any) -> Any:
-        if eqx.is_array(part):
-            arrays[name := f"{NAME}_{len(arrays)}"] = np.asarray(part)
+        if eqx.is_array(part) or (is_pickled and not _is_ours(type(part))):
+            arrays[name := f"{NAME}_{len(arrays)}"] = part
             return {"array": name}
         if isinstance(part, Likelihood):
             fields = {field.name: described(getattr(part, field.name)) for field in dataclasses.fields(part)}
@@ -40,20 +38,17 @@ def as_arrays(likelihood: Propagated) -> dict[str, np.ndarray]:
         )
 
     text = json.dumps(described(likelihood))
-    return arrays | {NAME: np.array(text)}
+    return arrays | {NAME: text}
 
 
-def take_from(path: str | os.PathLike[str], arrays: dict[str, np.ndarray]) -> Propagated | None:
-    """Removes its arrays from the others."""
-    if NAME not in arrays:
-        return None
+def from_arrays(source: object, arrays: dict[str, Any]) -> Propagated:
     classes = {_name_of(kind): kind for kind in _subclasses(Likelihood)}
 
     def built(part: Any) -> Any:
         if not isinstance(part, dict):
             return part
         if "array" in part:
-            return jnp.asarray(arrays.pop(part["array"]))
+            return arrays[part["array"]]
         if "class" not in part:
             return tuple(map(built, part["tuple"])) if "tuple" in part else [*map(built, part["list"])]
         if part["class"] not in classes:
@@ -65,22 +60,27 @@ def take_from(path: str | os.PathLike[str], arrays: dict[str, np.ndarray]) -> Pr
         return found
 
     try:
-        likelihood = built(json.loads(str(arrays.pop(NAME))))
+        likelihood = built(json.loads(arrays[NAME]))
     except (KeyError, TypeError, ValueError) as error:
         raise ValueError(
-            f"{path} is damaged, or its likelihood has other fields now ({error!r}). Fit it again."
+            f"{source} is damaged, or its likelihood has other fields now ({error!r}). Fit it again."
         ) from None
     except LookupError as error:
-        raise ValueError(f"{path} needs the likelihood {error}. Define or import that class before loading.") from None
+        raise ValueError(
+            f"{source} needs the likelihood {error}. Define or import that class before loading."
+        ) from None
     if not isinstance(likelihood, Propagated):
-        raise ValueError(f"{path} is damaged: {NAME!r} is malformed. Save the solution again.")
+        raise ValueError(f"{source} is damaged: {NAME!r} is malformed. Save the solution again.")
     return likelihood
 
 
 def _name_of(kind: type) -> str:
     """Ours go by their names alone, so that they can move. A user's keeps working if a script becomes a module."""
-    is_ours = kind.__module__.rpartition(".")[0] == Custom.__module__.rpartition(".")[0]
-    return f"jaxcomp.{kind.__name__}" if is_ours else kind.__qualname__
+    return f"jaxcomp.{kind.__name__}" if _is_ours(kind) else kind.__qualname__
+
+
+def _is_ours(kind: type) -> bool:
+    return kind.__module__.rpartition(".")[0] == Custom.__module__.rpartition(".")[0]
 
 
 def _subclasses(kind: Any) -> Iterator[type]:

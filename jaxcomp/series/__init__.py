@@ -1,1 +1,1 @@
-"""Completion where each row is a series and the columns are equally spaced times."""
+"""The Gaussian process behind `complete_series`: each row is a series, and the columns are equally spaced times."""

@@ -12,6 +12,7 @@ MOVED = {
     "jaxcomp.experiments.summary": "jaxcomp.experiments.report.summary",
     "jaxcomp.freedom": "jaxcomp.diagnosis.rigidity",
     "jaxcomp.patterns": "jaxcomp.diagnosis.pattern",
+    "jaxcomp.series.solution": "jaxcomp.results.series",
     **{
         f"jaxcomp.{name}": f"jaxcomp.{folder}.{name}"
         for folder, names in (

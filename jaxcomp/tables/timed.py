@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcomp import series_completion
 from jaxcomp.results.status import ConvergenceWarning, UndeterminedWarning
-from jaxcomp.series import completion
 from jaxcomp.series.transform import FEWEST_VALUES
 from jaxcomp.support import checks
 from jaxcomp.support.wording import counted, listed
@@ -145,7 +145,7 @@ def _estimate(
             f"No series has {FEWEST_VALUES} values, the fewest that show anything of time. Leave out time."
         )
     with jax.enable_x64(True):
-        solution, cautions = completion.solve(panel)
+        solution, cautions = series_completion.solve(panel)
         estimates = [solution.at(wanted.cols, wanted.rows)]
         estimates += solution.interval(wanted.cols, wanted.rows, level) if level else ()
         found = np.array(jax.device_get(estimates))

@@ -1,14 +1,22 @@
-"""`save` and `load`."""
+"""`save`, `load` and pickles."""
 
+import copy
+import io
 import os
+import pickle
+from collections.abc import Callable
 from pathlib import Path
 
+import equinox as eqx
 import jax
 import numpy as np
+import pandas as pd
 import pytest
+from jax.scipy.stats import logistic
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcomp as jc
+from tests import measured  # noqa: F401  (a stored fit needs its `Logistic`)
 
 # Never write this file again: it stands for the files that users have. It is a fit to two disconnected
 # blocks of np.outer(np.arange(1, 9), np.arange(1, 7)) with noise.
@@ -91,3 +99,72 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         jc.save(tmp_path / "fit.npz", jc.load(VERSION_1))
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+FITS = sorted(file for file in (VERSION_1.parents[1] / "releases" / "febed31").glob("*.npz") if file.stem != "answers")
+
+
+class Unpickler(pickle.Unpickler):
+    """Notes what it imports from the library."""
+
+    def __init__(self, thing):
+        super().__init__(io.BytesIO(pickle.dumps(thing)))
+        self.names = set()
+
+    def find_class(self, module, name):
+        self.names |= {name} if module.startswith("jaxcomp") else set()
+        return super().find_class(module, name)
+
+
+def assert_same(found, expected):
+    assert jax.tree.structure(found) == jax.tree.structure(expected)
+    for a, b in zip(jax.tree.leaves(found), jax.tree.leaves(expected), strict=True):
+        assert type(a) is type(b)
+        assert_array_equal(a, b, strict=True)
+
+
+@pytest.mark.float64
+@pytest.mark.parametrize("file", FITS, ids=lambda file: file.stem)
+def test_a_pickle_names_one_function_and_loses_nothing(file):
+    solution = jc.load(file)
+    on_host = jax.device_get(solution)
+    batch = jax.tree.map(lambda x: np.stack([x, x]) if eqx.is_array(x) else x, on_host)
+    for given, has_float64 in (solution, True), (on_host, False), (batch, False), (eqx.filter(solution, False), True):
+        with jax.enable_x64(has_float64):  # NumPy's arrays keep their digits without it
+            unpickler = Unpickler(given)
+            assert_same(unpickler.load(), given)
+            assert_same(copy.deepcopy(given), given)
+        assert len(unpickler.names) == 1
+
+
+@pytest.mark.float64
+@pytest.mark.parametrize("file", FITS, ids=lambda file: file.stem)
+def test_saving_again_writes_the_arrays_that_were_read(file, tmp_path):
+    jc.save(tmp_path / "fit.npz", jc.load(file))
+    with np.load(file) as old, np.load(tmp_path / "fit.npz") as new:
+        for name in old.keys() - {"jaxcomp_format", "likelihood"}:
+            assert_array_equal(new[name], old[name], name, strict=True)
+
+
+class Scored(jc.likelihoods.Likelihood):
+    """With a field that no file of arrays can hold."""
+
+    score: Callable
+
+    def log_prob(self, values, latent):
+        return self.score(values - latent)
+
+
+def test_labels_and_any_field_of_a_likelihood_survive_a_pickle(tmp_path):
+    data = pd.DataFrame(np.outer(np.arange(8), np.linspace(0.1, 1, 3)), columns=["a", "é", "c\0"])
+    with pytest.warns(jc.ConvergenceWarning):
+        solution = jc.complete(data, 1, likelihood=Scored(logistic.logpdf), solver=jc.MessagePassing(max_steps=2))
+    assert_same(pickle.loads(pickle.dumps(solution)), solution)
+    with pytest.raises(TypeError, match="Pickle this solution instead"):
+        jc.save(tmp_path / "fit.npz", solution)
+
+
+def test_a_pickle_from_a_later_release_is_refused():
+    function, (arrays,) = jc.load(VERSION_1).__reduce__()
+    with pytest.raises(ValueError, match=r"pickle has format version 99.*Upgrade"):
+        function(arrays | {"jaxcomp_format": 99})

@@ -13,12 +13,12 @@ from jaxcomp.backend.devices import per_device
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.completion import complete
 from jaxcomp.linalg.scalars import divide
+from jaxcomp.results.series import SeriesSolution
 from jaxcomp.results.status import ConvergenceWarning, Status, UndeterminedWarning
 from jaxcomp.series import holdout
 from jaxcomp.series.harmonics import MAX_HARMONICS
 from jaxcomp.series.learning import Fit, Mask, first_fill, learn, padded_length
 from jaxcomp.series.process import SMALL, Panel, normal
-from jaxcomp.series.solution import SeriesSolution
 from jaxcomp.series.transform import EXPONENTS, FEWEST_VALUES, Transform, varies
 from jaxcomp.support import checks
 from jaxcomp.support.tracing import is_traced, namespace

@@ -10,9 +10,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.linalg.scalars import sqrt
+from jaxcomp.results.formats import SERIES, Arrays
 from jaxcomp.results.status import Status
+from jaxcomp.series.axes import Axes
+from jaxcomp.series.harmonics import Harmonics
 from jaxcomp.series.learning import Model, padded, span_of
-from jaxcomp.series.process import Panel, normal
+from jaxcomp.series.process import Panel, Process, normal
 from jaxcomp.series.transform import Transform, varies
 from jaxcomp.support import checks
 from jaxcomp.support.tracing import is_traced
@@ -82,10 +85,26 @@ class SeriesSolution:
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.todense(), dtype)
 
+    def __reduce__(self) -> tuple:
+        return restored_series, (self._arrays(),)
+
+    def _arrays(self) -> Arrays:
+        return SERIES.marked(dict(zip(SERIES.required, jax.tree.leaves(self, lambda x: x is None), strict=True)))
+
     def __repr__(self) -> str:
         if not isinstance(self._status, jax.Array | np.ndarray):
             return object.__repr__(self)
         return f"SeriesSolution(shape={self._data.shape}, status={self.status})"
+
+
+def restored_series(arrays: Arrays, source: object = "The pickle") -> SeriesSolution:
+    """Pickles name this function, and nothing else of the library."""
+    SERIES.check_version(source, arrays)
+    data, scores, *transform, basis, spectra, ceiling, period, numbers, deviations, inflation, status = (
+        arrays[name] for name in SERIES.required
+    )
+    model = Model(Process(Axes(basis), spectra, ceiling), Harmonics(period, numbers), deviations)
+    return SeriesSolution(data, scores, Transform(*transform), model, inflation, status)
 
 
 @jax.jit
