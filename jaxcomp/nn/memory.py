@@ -12,6 +12,7 @@ from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.balancing import Square
 from jaxcomp.linalg.scalars import epsilon
 from jaxcomp.nn.units import Units
+from jaxcomp.results import formats, stored_likelihoods
 from jaxcomp.results.posterior import Factor, Posterior
 from jaxcomp.solvers.message_passing.priors.shared import Shared
 from jaxcomp.solvers.message_passing.starts.random import PERTURBATION
@@ -21,6 +22,7 @@ MOST_CREDIT = 10  # So many foreign batches in a row are a new stream, and no ac
 GATHERED_ROUNDING = 100  # epsilons, in a sum over ten thousand steps. It must not make the sum indefinite.
 # Once all are set, every row counts as a returning one. By then a column has far more entries than it needs.
 FLAGS_PER_COLUMN, LEAST_FLAGS = 64, 2**18
+PICKLED = formats.Format("jaxcomp_state_format", 1, {})
 
 
 class Columns(NamedTuple):
@@ -100,6 +102,23 @@ class State(_State):
                 learned = learned._replace(parameters=learned.likelihood._parameters(one))
             fields = columns, learned._replace(weight_unit=one), *rest, jnp.int32(MOST_CREDIT)
         return super().__new__(cls, *fields, **named)
+
+    def __reduce__(self) -> tuple:
+        """The names of the fields are the format, so a change to them needs a new version."""
+        learned = self.learned._asdict() | stored_likelihoods.as_arrays(self.learned.likelihood, is_pickled=True)
+        learned |= {name: tuple(learned[name]) for name in ("row_prior", "column_prior")}
+        columns = self.columns._asdict() | {"units": self.columns.units._asdict()}
+        return restored, (PICKLED.marked(self._asdict() | {"columns": columns, "learned": learned}),)
+
+
+def restored(stored: formats.Arrays) -> State:
+    """Pickles name this function, and nothing else of the library."""
+    PICKLED.check_version("The pickle", stored)
+    columns, learned = stored["columns"], {name: stored["learned"][name] for name in Hyperparameters._fields}
+    learned |= {name: Shared(*learned[name]) for name in ("row_prior", "column_prior")}
+    learned["likelihood"] = stored_likelihoods.from_arrays("The pickle", stored["learned"])
+    columns = Columns(**columns | {"units": Units(**columns["units"])})
+    return State(columns, Hyperparameters(**learned), stored["has_seen"], stored["steps"], stored["credit"])
 
 
 @full_precision

@@ -2,6 +2,7 @@
 
 import copy
 import io
+import itertools
 import os
 import pickle
 from collections.abc import Callable
@@ -16,7 +17,7 @@ from jax.scipy.stats import logistic
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcomp as jc
-from tests import measured  # noqa: F401  (a stored fit needs its `Logistic`)
+from tests import measured
 
 # Never write this file again: it stands for the files that users have. It is a fit to two disconnected
 # blocks of np.outer(np.arange(1, 9), np.arange(1, 7)) with noise.
@@ -144,6 +145,16 @@ def test_saving_again_writes_the_arrays_that_were_read(file, tmp_path):
     with np.load(file) as old, np.load(tmp_path / "fit.npz") as new:
         for name in old.keys() - {"jaxcomp_format", "likelihood"}:
             assert_array_equal(new[name], old[name], name, strict=True)
+
+
+@pytest.mark.parametrize("likelihood", [None, jc.likelihoods.Ordinal([1, 2, 3]), measured.Logistic(2.0)])
+def test_a_layers_state_pickles_as_one_function_too(likelihood):
+    blank = jc.nn.Factorization(6, 2, likelihood=likelihood).init_state()
+    numbers = itertools.count()  # so that no two arrays can change places
+    state = jax.tree.map(lambda x: np.full(np.shape(x), next(numbers), np.float64), blank)
+    unpickler = Unpickler(state)
+    assert_same(unpickler.load(), state)
+    assert len(unpickler.names) == 1
 
 
 class Scored(jc.likelihoods.Likelihood):
