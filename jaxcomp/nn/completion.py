@@ -26,10 +26,6 @@ from jaxcomp.support import checks
 from jaxcomp.support.pickling import Extensible
 
 
-class _Default(str):
-    """An option that the caller has not given."""
-
-
 class Completion(Extensible):
     """Fills the holes of a matrix, or of each in a batch, and passes gradients to the values, weights and features.
 
@@ -44,16 +40,13 @@ class Completion(Extensible):
 
     rank: int = eqx.field(static=True)
     solver: Solver | None = None
-    derivative: Derivative = eqx.field(default=_Default("implicit"), static=True, kw_only=True)
+    derivative: Derivative | None = eqx.field(default=None, static=True, kw_only=True)
     likelihood: Likelihood | None = eqx.field(default=None, kw_only=True)
-
-    def __post_init__(self) -> None:
-        if isinstance(self.derivative, _Default):
-            self.derivative = "implicit" if self.likelihood is None else "unrolled"
 
     def __check_init__(self) -> None:
         checks.whole_number("rank", self.rank)
-        checks.one_of("derivative", self.derivative, "implicit", "unrolled")
+        if self.derivative is not None:
+            checks.one_of("derivative", self.derivative, "implicit", "unrolled")
         measuring.checked(self.likelihood)
 
     def __call__(
@@ -126,8 +119,9 @@ class Completion(Extensible):
 
     def _one(self, key: Any, values: Any, mask: Any, start: Any, weights: Any, features: Any) -> tuple[Any, Solution]:
         is_sparse, solver = isinstance(values, Observations), self.solver
+        derivative = self.derivative or ("implicit" if self.likelihood is None else "unrolled")
         if self.likelihood is not None:
-            solver = (solver or (Iterations() if self.derivative == "unrolled" else MessagePassing()))._without_trials()
+            solver = (solver or (Iterations() if derivative == "unrolled" else MessagePassing()))._without_trials()
         solution = complete(
             values if is_sparse else Observations.from_dense(values, mask),
             self.rank,
@@ -138,7 +132,7 @@ class Completion(Extensible):
             init=jax.lax.stop_gradient(start),
             key=key,
             weights=weights,
-            derivative=self.derivative or "implicit",
+            derivative=derivative,
         )
         return solution.matrix if is_sparse else solution.todense(max_bytes=float("inf")), solution
 

@@ -16,8 +16,8 @@ MOVED = {
     **{
         f"jaxcomp.{name}": f"jaxcomp.{folder}.{name}"
         for folder, names in (
-            ("matrices", "entries inputs low_rank observations side_information"),
-            ("results", "posterior ranking solution status storage"),
+            ("matrices", "entries low_rank observations side_information"),
+            ("results", "posterior solution status"),
         )
         for name in names.split()
     },
@@ -30,7 +30,7 @@ MOVED = {
                 "published",
                 "r2rils r3mc riemannian_pursuit rtrmc scaled_asd scaled_gd sirls stagewise_svp svp",
             ),
-            ("tables", "models", "covariances curves gaussian leverage mixtures narrow outliers overlap warping wide"),
+            ("tables", "models", "curves gaussian leverage mixtures narrow outliers overlap warping wide"),
         )
         for name in names.split()
     },
