@@ -2,11 +2,13 @@
 
 import json
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
+PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
 RUNNER = """
 import json, sys, warnings
 
@@ -17,6 +19,11 @@ scope = sys.modules["__main__"].__dict__
 for number, block in enumerate(blocks, 1):
     exec(compile(block, f"{name}, block {number}", "exec"), scope)
 """
+
+
+def examples_of(page):
+    """Blocks marked `python` run in order. Sketches that cannot run alone are marked `py`."""
+    return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
 def run_blocks(name, blocks, folder, ignored=(), **variables):

@@ -11,15 +11,23 @@ from typer.testing import CliRunner
 
 import jaxcomp as jc
 from jaxcomp.cli import app
-from tests.new_process import ROOT, run_blocks
+from tests.new_process import PAGES, ROOT, examples_of, run_blocks
 
-PAGES = [page for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))] if "```python" in page.read_text()]
+RELEASED = sorted(ROOT.glob("tests/releases/*/examples/*.md"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run(page, tmp_path):
-    """Blocks marked `python` run in order. Sketches that cannot run alone are marked `py`."""
-    run_blocks(page.name, re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL), tmp_path)
+    run_blocks(page.name, examples_of(page), tmp_path)
+
+
+def test_the_last_releases_examples_still_run(tmp_path_factory):
+    """Those that one of today's pages begins with have run above."""
+    assert RELEASED
+    for page in RELEASED:
+        blocks = examples_of(page)
+        if not any(examples_of(today)[: len(blocks)] == blocks for today in PAGES):
+            run_blocks(f"{page.name} of {page.parents[1].name}", blocks, tmp_path_factory.mktemp("released"))
 
 
 def test_the_reference_names_everything_public_and_every_default():

@@ -1,6 +1,8 @@
-"""Records what a release's users may have stored. In a checkout of it: python -m tests.releases.record FOLDER"""
+"""Records a release's examples and what its users may have stored.
 
-import json
+In a checkout of it: python -m tests.releases.record FOLDER
+"""
+
 import pickle
 import subprocess
 import sys
@@ -13,7 +15,7 @@ import numpy as np
 import jaxcomp as jc
 from jaxcomp.sklearn import LowRankImputer
 from tests.measured import KINDS, measured
-from tests.releases.surface import surface
+from tests.new_process import PAGES, examples_of
 
 SWEEP = (
     "sweep --shape 24 20 --rank 2 --oversampling 2.5,3.5 --noise 0,0.01 --outliers 0,0.05 "
@@ -116,8 +118,9 @@ def record(folder):
     for name, thing in things.items():
         (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing))
     np.savez_compressed(folder / "answers", **{key: value for pair in things.items() for key, value in named(*pair)})
-    lines = (f"{json.dumps(name)}: {json.dumps(parameters)}" for name, parameters in surface().items())
-    (folder / "surface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (folder / "examples").mkdir()
+    for page in PAGES:
+        (folder / "examples" / page.name).write_text("\n".join(f"```python\n{code}```\n" for code in examples_of(page)))
 
 
 def named(name, things):

@@ -1,6 +1,5 @@
-"""The two promises: programs written against a release keep working, and what its users stored opens whole."""
+"""What the users of a release stored opens whole. `test_project.py` runs the last release's examples."""
 
-import json
 import pickle
 import shutil
 from pathlib import Path
@@ -14,37 +13,12 @@ from typer.testing import CliRunner
 import jaxcomp as jc
 from jaxcomp.cli import app
 from tests.releases.record import named
-from tests.releases.surface import surface
 
 pytestmark = pytest.mark.float64
 
-RELEASES = sorted(file.parent for file in Path(__file__).parent.glob("*/surface.json"))
+RELEASES = sorted(file.parent for file in Path(__file__).parent.glob("*/answers.npz"))
 STORED = [file for release in RELEASES for file in sorted(release.iterdir()) if file.suffix in (".pickle", ".npz")]
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
-
-
-@each_release
-def test_every_call_that_worked_still_binds(release):
-    today = surface()
-    for name, old in json.loads((release / "surface.json").read_text()).items():
-        assert name in today, f"{name} is gone"
-        new = {parameter[0]: parameter for parameter in today[name] or []}
-        in_order = [
-            [parameter[0] for parameter in each or [] if "POSITIONAL" in parameter[1]] for each in (old, new.values())
-        ]
-        assert in_order[1][: len(in_order[0])] == in_order[0], name
-        for parameter, kind, default in old or []:
-            assert parameter in new, f"{name} has lost {parameter}"
-            _, new_kind, new_default = new.pop(parameter)
-            assert new_kind in (kind, "POSITIONAL_OR_KEYWORD"), (name, parameter)
-            # A solver's defaults are its tuning, which may improve.
-            assert default in (None, new_default) or (new_default and _is_solver(name)), (name, parameter)
-        assert all(default or kind.startswith("VAR") for _, kind, default in new.values()), f"{name} needs more"
-
-
-def _is_solver(name):
-    kind = getattr(jc, name.removeprefix("jaxcomp."), None)
-    return isinstance(kind, type) and issubclass(kind, jc.Solver)
 
 
 @pytest.mark.parametrize(
