@@ -208,7 +208,6 @@ def test_the_widest_registers_match_the_definitions_on_any_processor(tmp_path):
     assert result.stdout.strip() == "native (portable)", result.stderr[-3000:]
 
 
-@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="preloads GCC's runtime")
 def test_no_index_reads_or_writes_out_of_bounds(tmp_path):
     runtimes = [
@@ -222,6 +221,7 @@ def test_no_index_reads_or_writes_out_of_bounds(tmp_path):
     subprocess.run(
         ["c++", *flags, "-isystem", jax.ffi.include_dir(), SOURCES / "portable.cc", "-o", built], cwd=ROOT, check=True
     )
-    sanitizer = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0"}
+    # Recording where each block was allocated would take half of the run, and finds nothing.
+    sanitizer = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0"}
     result = python("-m", "tests.backend.cases", tmp_path, **sanitizer)
     assert result.stdout.split() == [str(built), "clean"], result.stderr[-3000:]

@@ -52,7 +52,6 @@ def wait_for_rows(process, path, rows):
         time.sleep(0.005)
 
 
-@pytest.mark.slow
 def test_a_sweep_on_four_devices_that_is_killed_and_stopped_ends_with_the_rows_of_one(start, tmp_path):
     path, rows = tmp_path / "results.csv", 0
     for how, code in ((signal.SIGKILL, -signal.SIGKILL), (signal.SIGINT, 130)):
@@ -88,7 +87,6 @@ run(out=given["--out"], trials=int(given["--trials"]))
 """
 
 
-@pytest.mark.slow
 def test_sigterm_ends_the_command_and_a_program_that_sweep_together(start, tmp_path):
     path, shared = tmp_path / "results.csv", ["--trials", "100000", "--coordinator", free_address(), "--processes", "2"]
     processes = [
