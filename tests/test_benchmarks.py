@@ -1,4 +1,4 @@
-"""Every benchmark runs, at a tiny size. A new one joins with a line in `TINY`.
+"""Every benchmark runs at a tiny size, and reports what is true there. A new one joins `TINY` and `FIGURES`.
 
 Compiling would be nearly all of the time. So all share one shape, workers run in this process, and one cheap solver
 stands in for any that a benchmark names. The solvers have their own tests.
@@ -10,6 +10,7 @@ import importlib
 import io
 import json
 import re
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -23,7 +24,7 @@ import pytest
 import scipy.io
 
 import jaxcomp as jc
-from benchmarks import common
+from benchmarks import beside, common
 from benchmarks.minimize import sensing
 from benchmarks.papers.__main__ import EXPERIMENTS
 from benchmarks.papers.trials import TINY_OVERSAMPLING, TINY_RANK, TINY_SHAPE
@@ -48,15 +49,24 @@ def tiny_problem(seed, shape, rank, oversampling, condition=1, noise=0):
 
 NOISY = tiny_problem(0, None, None, None, noise=0.1)
 CHEAP_SWEEP = functools.partial(jc.experiments.sweep, solver="scaled-asd")
-PRINTS_TWO_TIMES = mock.Mock(return_value=mock.Mock(stdout="2 0.1"))
-ANSWERS_AT_ONCE = mock.Mock(return_value=contextlib.nullcontext(lambda task: (0.1, 1e-15)))
+CHEAP_WORKER = beside.WORKER.replace('task["rank"])', 'task["rank"], solver=jc.ScaledASD())')
+
+
+def run_here(command, **_):
+    """Runs the program that times a first call. test_project.py runs the demo."""
+    with mock.patch("sys.argv", command[2:]), contextlib.redirect_stdout(io.StringIO()) as output:
+        if command[1] == "-c":
+            exec(command[2], {})
+    return subprocess.CompletedProcess(command, 0, output.getvalue())
+
+
 # module: (its arguments, what to replace in it). They run in a folder that holds tiny tracks.
 TINY = {
     "accelerators": (
         "tpu half-sweep factorization --lines 20 --entries 100 --rank 2",
         {"device_and_options": lambda target: (jax.devices()[0], None)},
     ),
-    "beside": ("elsewhere tiny", {"SOLVES": {"tiny": (20, 2, 3)}, "worker": ANSWERS_AT_ONCE}),
+    "beside": ("HERE tiny --repeats 1", {"SOLVES": {"tiny": (20, 2, 4)}, "WORKER": CHEAP_WORKER}),
     "derivatives": (
         "--seeds 1 --kinds control",
         {
@@ -97,7 +107,10 @@ TINY = {
     "silent_misses": ("--problems 2", {"patterns.make": lambda *_, **__: NOISY}),
     "silent_tables": ("--tables 2", {}),
     "speed": ("tiny", {}),
-    "startup": ("", {"planted": tiny_problem, "subprocess.run": PRINTS_TWO_TIMES}),  # test_project.py runs the demo
+    "startup": (
+        "--repeats 1",
+        {"planted": tiny_problem, "subprocess.run": run_here, "WAYS": ["lean grad"], "PATHS": {"native": {}}},
+    ),
     "sweep_memory": ("", {"CASES": {20: (2, 1)}, "sweep": CHEAP_SWEEP}),
     "sweep_throughput": ("--solver scaled-asd --repeats 1", {"CASES": {20: (2, 1)}}),
     "tracks": ("--keys 2 . dino_trimmed", {}),
@@ -106,6 +119,45 @@ TINY = {
         {"LAYERS": dict.fromkeys(["default", "ALS"], alternating_least_squares)},
     ),
 }
+EXACT, NEAR_THE_NOISE = (0, 1e-9), (0.07, 0.13)
+GIB = 0.05, 64  # A process that has loaded JAX, unless the unit is wrong.
+# module: for a column of its tables or a pattern in its text, the range of every figure there.
+FIGURES = {
+    "accelerators": {"Temporaries": (0, 0.01), "To compile": (0, 300)},
+    "beside": {"This error": EXACT, "The other's": EXACT},
+    "derivatives": {"Median error": (0, 1e-6), "Least cosine": (0.99, 1), "Within 2e-2": (1, 1)},
+    "hard_data": {"Error < 1e-8": (1, 1), "With noise: error over it": (0.3, 0.7), "Error": EXACT},
+    "kernels": {"Time": (0.001, 1e5), "Share of peak": (0, 100)},
+    "likelihoods": {"Error of the latent matrix": (0.2, 0.6), "90% intervals cover": (85, 95)},
+    "minibatch": {r"(\d+) entries": (80, 80), r"The error is (\S+)\.": (0.3, 1.5)},
+    "minimize": {"Distance to pymanopt's answer": (0, 1e-6)},
+    "real_ranks": {r"true rank in (\d+) of 2": (2, 2), r"\n +2 +0 +(\S+)": EXACT, r"(\S+)%": (85, 95)},
+    "real_ratings": {r"jaxcomp, .*? \| (\S+)": NEAR_THE_NOISE, r"cover (\S+)%": (85, 95)},
+    "real_scale": {r"(\d+) MB": (50, 64_000)},
+    "real_tables": {r"\nall +\S+ +(\S+)": (0.5, 1), r"\nall +\S+ +\S+ +(\S+)": (0.85, 1)},  # over KNN's, coverage
+    "recovery": {"Error < 1e-9, true rank": (1, 1), r"noise found is (\S+)": (0.9, 1.1)},
+    "scale": {"Error": EXACT, "Peak memory": GIB},
+    "series": {"Error": (0.3, 3), "Peak GiB": GIB},
+    "side_information": {r"jaxcomp, .*? \| (\S+)": NEAR_THE_NOISE},
+    "silent_misses": {r"\| (?:near|wrong) \| 0 \| (\d+)": (1, 1), r"bound \d: (\S+),": (0.02, 0.1)},
+    "silent_tables": {"Silently wrong": (0, 0), "Coverage": (85, 97)},
+    "speed": {"Error": (0, 1e-10), "Peak memory": GIB},
+    "startup": {"First": (0.01, 300), "This checkout's over it": (1, 1)},
+    "sweep_memory": {"Peak memory": GIB, "Ratio": (1, 1.5)},
+    "sweep_throughput": {"Recovered": (1, 1)},
+    "tracks": {"Lowest RMSE": NEAR_THE_NOISE, "Keys that reach it": (2, 2)},
+    "training": {r"floor is (\S+)\.": (0.001, 0.0025), "Largest gradient": (0.1, 100)},
+}
+
+
+def figures_in(output, where):
+    """The number that each cell of a column begins with, or else each match of a pattern."""
+    cells = []
+    for table in re.findall(r"(?m)(?:^\|.*\n)+", output):
+        titles, _, *rows = ([cell.strip() for cell in line.split("|")] for line in table.splitlines())
+        assert all(len(row) == len(titles) for row in rows)
+        cells += [row[titles.index(where)] for row in rows if where in titles]
+    return [float(cell.split()[0].rstrip("%")) for cell in cells or re.findall(where, output) if cell]
 
 
 def printed_by(module, arguments):
@@ -156,16 +208,19 @@ def tiny_world(monkeypatch, tmp_path):
 
 
 def test_no_benchmark_is_left_out():
-    assert {*TINY, "papers"} == COMMANDS
+    assert {*TINY, "papers"} == {*FIGURES, "papers"} == COMMANDS
 
 
 @pytest.mark.parametrize("name", TINY)
-def test_runs(name, monkeypatch):
+def test_a_benchmark_reports_true_figures(name, monkeypatch):
     arguments, replacements = TINY[name]
     for constant, value in replacements.items():
         monkeypatch.setattr(f"benchmarks.{name}.{constant}", value)
-    output = printed_by(f"benchmarks.{name}", arguments.split())
-    assert re.search(r"\d\.\d", output)
+    output = printed_by(f"benchmarks.{name}", [word.replace("HERE", str(FOLDER.parent)) for word in arguments.split()])
+    for where, (low, high) in FIGURES[name].items():
+        figures = figures_in(output, where)
+        assert figures, f"{where} is not in {output}"
+        assert all(low <= figure <= high for figure in figures), f"{where} is wrong in {output}"
     assert not re.search(r"\bnan\b", output)
 
 
