@@ -38,8 +38,9 @@ class Frame(NamedTuple):
 
 def by_complete(likelihood=lambda frame: None):
     def solve(data, weights, frame):
-        solution, _ = complete_quietly(with_traced_mask(data), BOUND, weights=weights, likelihood=likelihood(frame))
-        is_location = solution._likelihood is None or solution._likelihood._name == "Student"  # whose mean is slow
+        given = likelihood(frame)
+        solution, _ = complete_quietly(with_traced_mask(data), BOUND, weights=weights, likelihood=given)
+        is_location = isinstance(given, likelihoods.Gaussian | Student | None)  # Student's mean is slow
         return solution.todense() if is_location else solution.predict(*CELLS), solution.converged
 
     return solve

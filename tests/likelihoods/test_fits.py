@@ -131,9 +131,12 @@ def test_zero_weights_ignore_entries_and_exact_data_stay_exact():
     assert_allclose(solution.todense(), found.latent[:-NEW], atol=1e-9)
 
 
-def test_limits_follow_a_frames_labels():
-    found = likelihoods.Censored(high=pd.Series({"b": 1.0, "a": -1.0}))._for_data(np.zeros(1), None, 3, ("a", "c", "b"))
-    assert_array_equal(found.high, [-1, np.inf, 1])
+@pytest.mark.parametrize(("low", "column"), [({"a": -0.5, "c": 9, "b": 0.5}, 0), ({"a": -2, "c": 9, "b": 1.5}, 2)])
+def test_limits_follow_a_frames_labels(low, column):
+    """The error shows which limits met. Column c has no upper one."""
+    likelihood = likelihoods.Censored(pd.Series(low).sort_index(), pd.Series({"b": 1.0, "a": -1.0}))
+    with pytest.raises(ValueError, match=f"below high, but it is not in column {column}"):
+        jc.complete(pd.DataFrame(np.eye(3), columns=["a", "c", "b"]), 1, likelihood=likelihood)
 
 
 @pytest.mark.parametrize(

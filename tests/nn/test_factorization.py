@@ -73,7 +73,8 @@ def test_further_passes_count_no_entry_twice_and_come_near_a_full_fit():
     truth, data, _ = noisy(3, BATCH)
     solution, state = call(LAYER, data, LAYER.init_state(fit))
     assert rms(solution.todense() - truth) < 1.05 * rms(fit.extend(data).todense() - truth)
-    assert_allclose(state.columns.mean, fit._posterior.v.mean, atol=0.3)
+    columns = call(LAYER, data, state)[0].matrix.right
+    assert_allclose(columns * rms(fit.matrix.right) / rms(columns), fit.matrix.right, atol=0.3 * rms(truth) ** 0.5)
 
 
 def test_it_forgets_as_fast_as_the_columns_move(trained):

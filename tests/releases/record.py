@@ -29,24 +29,24 @@ def holed(seed, shape, noise, fraction=0.7):
     return np.where(random.rand(*shape) < fraction, matrix, np.nan)
 
 
-def answers(thing):
+def answers(name, thing):
     """What a user would ask of it, as arrays by name."""
     if isinstance(thing, jc.Solution):
-        cells = np.indices(thing.matrix.shape)
+        cells, is_gaussian = np.indices(thing.matrix.shape), name == "weights" or name not in KINDS
         rows = np.asarray(thing.todense())[:2] * [[1.5], [-0.5]]
-        if thing._likelihood is not None:
+        if not is_gaussian:
             rows = np.asarray(thing.interval(*cells)[1])[:2]
         extended = thing.extend(np.where(np.isnan(holed(9, rows.shape, 0)), np.nan, rows))
-        found = {name: getattr(thing, name) for name in ("rank", "steps", "residual", "history")}
+        found = {field: getattr(thing, field) for field in ("rank", "steps", "residual", "history")}
         found |= {"status": int(thing.status), "matrix": thing.todense(), "extended": extended.todense()}
         if thing.noise is not None:
             intervals = [each.interval(*np.indices(each.matrix.shape)) for each in (thing, extended)]
             found |= {"noise": thing.noise, "interval": intervals[0], "extended interval": intervals[1]}
-            if thing._likelihood is None:
+            if is_gaussian:
                 found["outlier probability"] = thing.outlier_probability(0, np.arange(3), thing.at(0, 0) + np.arange(3))
             else:
                 found |= {"predicted": thing.predict(*cells), "log prob": thing.log_prob(*cells[:, :2], rows)}
-            if thing._posterior.forecast is not None:
+            if name == "features":
                 newcomers = thing.extend(np.full_like(rows, np.nan), features=holed(8, (2, 3), 1))
                 found |= {"forecast": newcomers.todense(), "forecast interval": newcomers.interval([0, 1], [2, 3])}
         return found
@@ -125,7 +125,9 @@ def record(folder):
 
 def named(name, things):
     for number, thing in enumerate(things if isinstance(things, list) else [things]):
-        yield from ((f"{name} {number} {question}", np.asarray(answer)) for question, answer in answers(thing).items())
+        yield from (
+            (f"{name} {number} {question}", np.asarray(answer)) for question, answer in answers(name, thing).items()
+        )
 
 
 if __name__ == "__main__":

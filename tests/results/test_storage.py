@@ -18,10 +18,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcomp as jc
 from tests import measured
+from tests.full_disk import full_after
 
 # Never write this file again: it stands for the files that users have. It is a fit to two disconnected
 # blocks of np.outer(np.arange(1, 9), np.arange(1, 7)) with noise.
 VERSION_1 = Path(__file__).parent / "solution-v1.npz"
+RELEASE = Path(__file__).parents[1] / "releases" / "febed31"
+FITS = sorted(file for file in RELEASE.glob("*.npz") if file.stem != "answers")
 NEW_ROW = [10, 20, np.nan, np.nan, np.nan, np.nan]
 
 
@@ -46,7 +49,7 @@ def test_version_1_gives_what_it_gave():
     [
         lambda solution: solution,
         lambda solution: jax.tree.map(lambda x: np.stack([x, x]), solution),
-        lambda s: jc.Solution(s.matrix, s.rank, s.steps, s.residual, None, s._status, s._history),
+        lambda _: jc.load(RELEASE / "least-squares.npz"),
     ],
     ids=["whole", "batch", "least squares"],
 )
@@ -90,19 +93,12 @@ def test_float32_must_be_able_to_hold_the_values(tmp_path):
             jc.load(rewritten(tmp_path / "fit.npz", left=np.full((8, 1), 1e60)))
 
 
-def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
-    def fill_the_disk(file, **arrays):
-        file.write(b"half")
-        raise OSError("No space left on device")
-
+def test_a_failed_save_leaves_the_old_file(tmp_path):
+    solution = jc.load(VERSION_1)
     (tmp_path / "fit.npz").write_text("old")
-    monkeypatch.setattr(np, "savez", fill_the_disk)
-    with pytest.raises(OSError, match="No space"):
-        jc.save(tmp_path / "fit.npz", jc.load(VERSION_1))
+    with pytest.raises(OSError, match="too large"), full_after(1000):
+        jc.save(tmp_path / "fit.npz", solution)
     assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
-
-
-FITS = sorted(file for file in (VERSION_1.parents[1] / "releases" / "febed31").glob("*.npz") if file.stem != "answers")
 
 
 class Unpickler(pickle.Unpickler):

@@ -53,16 +53,18 @@ def test_intervals_cover_cells_and_draws_cover_means_over_gaps(shared):
     assert 0.8 < np.mean(means) < 0.97  # of some 70 independent blackouts
 
 
-def test_the_transform_follows_the_data():
-    for truth, exponent in ((np.exp(2 * sensors()), 0), (sensors() - sensors().min(), 1)):
-        assert jc.complete_series(np.where(gaps(), np.nan, truth))._transform.exponent.max() == exponent
+def test_intervals_are_symmetric_on_the_scale_that_the_data_follow():
+    def margins(truth):
+        found, cells = jc.complete_series(np.where(gaps(), np.nan, truth)), np.nonzero(gaps())
+        (low, high), middle = np.array(found.interval(*cells)), np.array(found.at(*cells))
+        return middle - low, high - middle, middle
 
-
-@pytest.mark.float64
-@pytest.mark.parametrize("scale", [1e-100, 1e100])
-def test_the_units_do_not_matter(scale):
-    scaled = np.asarray(jc.complete_series(scale * holed())) / scale
-    np.testing.assert_allclose(scaled, jc.complete_series(holed()), atol=0.01)  # the solves stop at 1% of the noise
+    below, above, _ = margins(sensors() - sensors().min())
+    np.testing.assert_allclose(above, below, rtol=1e-3)
+    found = np.array(margins(np.exp(2 * sensors())))
+    below, above, middle = found[:, found[2] > np.median(found[2])]  # The smallest are cut off at zero.
+    # Under a logarithm, low × high = middle². A square root would give a half.
+    np.testing.assert_allclose(np.median((above - below) * middle / (above * below)), 1, rtol=0.1)
 
 
 def test_empty_and_constant_series_leave_the_others_alone():

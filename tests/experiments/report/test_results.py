@@ -16,6 +16,7 @@ from jaxcomp.cli import app
 from jaxcomp.cli.arguments import numbers
 from jaxcomp.experiments import Results
 from jaxcomp.experiments.report import statistics
+from tests.full_disk import full_after
 
 OVERSAMPLING = [1, 1.5, 2, 2.5]
 
@@ -156,14 +157,11 @@ def test_ranges_are_exact_and_include_their_end():
     assert numbers("noise", "1:1.3:0.1, 1e-3") == [1, 1.1, 1.2, 1.3, 0.001]
 
 
-def test_a_plot_that_fails_leaves_the_old_picture(path, tmp_path, monkeypatch):
-    def fill_the_disk(self, file, **_):
-        file.write(b"half")
-        raise OSError("No space left on device")
-
+def test_a_plot_that_fails_leaves_the_old_picture(path, tmp_path):
     (tmp_path / "plot.png").write_text("old")
-    monkeypatch.setattr(plt.Figure, "savefig", fill_the_disk)
-    result = CliRunner().invoke(app, ["plot", str(path), "--out", str(tmp_path / "plot.png")])
+    with full_after(1000):
+        result = CliRunner().invoke(app, ["plot", str(path), "--out", str(tmp_path / "plot.png")])
+    assert "too large" in result.output
     assert (result.exit_code, [file.read_text() for file in tmp_path.iterdir()]) == (2, ["old"])
 
 

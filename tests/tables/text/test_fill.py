@@ -12,7 +12,7 @@ import re
 import numpy as np
 import pytest
 
-from jaxcomp.tables.text import digits
+from tests.full_disk import full_after
 
 HOLES = """\
 name,größe,b,c,d
@@ -197,15 +197,12 @@ def test_a_refusal_names_its_cause_and_writes_nothing(fill, content, options, me
     assert os.listdir() == ["in.csv"]
 
 
-def test_the_input_is_replaced_whole_or_not_at_all(fill, tmp_path, monkeypatch):
+def test_the_input_is_replaced_whole_or_not_at_all(fill, tmp_path):
     fill(GIVEN, "--out", "in.csv")
     assert (tmp_path / "in.csv").read_text("utf-8") == FILLED
 
-    def fail(*_):
-        raise OSError("No space left on device")
-
-    monkeypatch.setattr(digits.Style, "write", fail)  # called while the file is being written
-    fill(GIVEN, "--out", "in.csv", code=1)
+    with full_after(len(GIVEN.encode())):
+        assert "too large" in fill(GIVEN, "--out", "in.csv", code=1).stderr
     assert [path.read_text("utf-8") for path in tmp_path.iterdir()] == [GIVEN]
 
 
