@@ -1,5 +1,6 @@
 """Fits under each likelihood, and all that their solutions give."""
 
+import functools
 import pickle
 import re
 import warnings
@@ -64,7 +65,7 @@ def test_beats_gaussian_noise_and_gives_everything(kind, tmp_path):
     jc.save(tmp_path / "fit.npz", solution)
     for stored in (jc.load(tmp_path / "fit.npz"), pickle.loads(pickle.dumps(solution))):
         assert jax.tree.structure(stored) == jax.tree.structure(solution)
-        assert_array_equal(stored.predict(*CELLS), predicted)
+        jax.tree.map(functools.partial(assert_array_equal, strict=True), stored, solution)
 
 
 def test_joint_draws_cover_the_means_of_rows_columns_and_blocks():
