@@ -105,7 +105,7 @@ def fit_narrow(
 
 
 def fit_wide(known: Entries, rank: int | None, warp: Warp | None) -> TableFit:
-    from jaxcomp.tables import wide  # loads JAX, which takes longer than most narrow tables do
+    from jaxcomp.tables.models import wide  # loads JAX, which takes longer than most narrow tables do
 
     rows, cols, values, shape = known
     images = values if warp is None else warp.forward(values, cols)
