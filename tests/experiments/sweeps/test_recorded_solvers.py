@@ -1,7 +1,8 @@
 """A request that made a file, given again after the solver's defaults and options have changed."""
 
 import dataclasses
-import json
+import io
+import pickle
 from collections.abc import Callable
 from pathlib import Path
 
@@ -96,12 +97,19 @@ def test_rows_from_before_and_after_an_option_came_agree():
     assert as_recorded(requested(TEXT), {}, records, "old.csv") == {"tuned": old_solver()}
 
 
+class AsStored(pickle.Unpickler):
+    """Gives bare objects, which have only the fields that the release wrote."""
+
+    def find_class(self, module, name):
+        return type(name, (), {}) if module.startswith("jaxcomp") else super().find_class(module, name)
+
+
 def test_an_option_added_since_a_release_says_how_the_solver_ran_without_it():
-    for file in Path(__file__).parents[2].glob("releases/*/surface.json"):
-        for name, parameters in json.loads(file.read_text()).items():
-            kind = getattr(jc, name.removeprefix("jaxcomp."), None)
-            if isinstance(kind, type) and issubclass(kind, jc.Solver):
-                released = {parameter[0] for parameter in parameters}
-                for field in dataclasses.fields(kind):
-                    is_known = not field.init or field.name in released or FORMERLY in field.metadata
-                    assert is_known, f'Give {name}.{field.name} metadata={{"{FORMERLY}": its former value}}.'
+    files = Path(__file__).parents[2].glob("releases/*/solvers.pickle")
+    solvers = [solver for file in files for solver in AsStored(io.BytesIO(file.read_bytes())).load()]
+    assert solvers
+    for released in solvers:
+        name = type(released).__name__
+        for field in dataclasses.fields(getattr(jc, name)):
+            is_known = not field.init or field.name in vars(released) or FORMERLY in field.metadata
+            assert is_known, f'Give {name}.{field.name} metadata={{"{FORMERLY}": its former value}}.'
