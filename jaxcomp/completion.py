@@ -201,8 +201,8 @@ def _with_learned_rank(
     def search(derived: Groups) -> tuple[Solution, list[Warning]]:
         full = _with_features(observed, given, derived) if any(derived) else observed
 
-        def solve(rank: int) -> tuple[Solution, Array]:
-            return eager.solve_with_cost(attempts._replace(rank=rank), full, progress)
+        def solve(rank: int, last: LowRank | None) -> tuple[Solution, Array]:
+            return eager.solve_with_cost(attempts._replace(rank=rank, init=last or attempts.init), full, progress)
 
         return learn_rank(full, pattern, solve, testable, least)
 

@@ -9,7 +9,7 @@ Factors = tuple[Float[Array, "rows rank"], Float[Array, "cols rank"]]
 
 def gaussian(key: PRNGKeyArray, shape: tuple[int, int], rank: int) -> Factors:
     """Orthonormal bases of the ranges of two Gaussian matrices."""
-    left, right = jnp.split(jax.random.normal(key, (sum(shape), rank)), [shape[0]])
+    left, right = jnp.split(jax.random.normal(key, (sum(shape) * rank,)).reshape(-1, rank), [shape[0]])
     return _orthonormal(left), _orthonormal(right)
 
 

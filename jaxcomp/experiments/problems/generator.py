@@ -1,6 +1,7 @@
 """Random problems with a known answer, as pure functions of a key."""
 
 import dataclasses
+import functools
 import hashlib
 import math
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
+from jaxcomp.backend.control import when
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.experiments.problems import factors, measurements, own, sampling
 from jaxcomp.experiments.problems.grid import grid
@@ -48,6 +50,7 @@ class Kind(NamedTuple):
     likelihood: str = "gaussian"
     solver_rank: float | None = None
     sources: tuple[Any, ...] = ()  # the given design, or the calls of the caller's function
+    has_errors: bool = True  # some of its points have noise or outliers
 
     @classmethod
     def of(cls, point: Point) -> "Kind":
@@ -113,16 +116,12 @@ def draw(kind: Kind, numbers: Numbers | own.Settings, key: PRNGKeyArray) -> Prob
         if kind.likelihood != "gaussian":
             values = measurements.draw(kind.likelihood, noise_key, exact)
             return Problem(rows, cols, jnp.where(kept, values, 0), kept, truth, solver_key)
-        noise = jax.lax.cond(
-            numbers.noise > 0,
-            lambda: numbers.noise * jax.random.normal(noise_key, rows.shape),
-            lambda: jnp.zeros(rows.shape),
+        errors, has_noise, has_outliers = jnp.zeros(rows.shape), *(x > 0 for x in (numbers.noise, numbers.outliers))
+        errors = when(
+            kind.has_errors and has_noise, lambda _: numbers.noise * jax.random.normal(noise_key, rows.shape), errors
         )
-        errors = jax.lax.cond(
-            numbers.outliers > 0,
-            lambda: noise + _gross_errors(outlier_key, jnp.where(kept, exact, 0), numbers.outliers),
-            lambda: noise,
-        )
+        gross = functools.partial(_gross_errors, outlier_key, jnp.where(kept, exact, 0), numbers.outliers)
+        errors = when(kind.has_errors and has_outliers, lambda noise: noise + gross(), errors)
     return Problem(rows, cols, jnp.where(kept, exact + errors, 0), kept, truth, solver_key)
 
 

@@ -90,7 +90,10 @@ def share_compilations(points: list[Point]) -> dict[Kind, list[Point]]:
         for point in sorted(members, key=lambda point: point.count):
             groups[kind._replace(capacity=min(length for length in lengths if length >= point.count))].append(point)
     return {
-        kind._replace(sources=tuple(dict.fromkeys(point.source for point in members if point.source))): members
+        kind._replace(
+            sources=tuple(dict.fromkeys(point.source for point in members if point.source)),
+            has_errors=any(point.noise or point.outliers for point in members),
+        ): members
         for kind, members in groups.items()
     }
 

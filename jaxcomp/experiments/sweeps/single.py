@@ -5,7 +5,6 @@ They are laid out and run as by `complete`, so no padding to the size of other t
 
 import time
 import warnings
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,6 +19,7 @@ from jaxcomp.experiments.sweeps import batch
 from jaxcomp.experiments.sweeps.cluster import Cluster
 from jaxcomp.experiments.sweeps.dispatch import Backlog, Deliver
 from jaxcomp.experiments.sweeps.plan import Job
+from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import Status
@@ -73,15 +73,15 @@ class _Runner:
         """The search for a rank makes several runs. This gives the result, the last run, and the seconds of each."""
         runs, seconds = [], []
 
-        def solve(rank: int) -> tuple[Solution, jax.Array]:
-            runs.append(attempts._replace(rank=rank))
+        def solve(rank: int, last: LowRank | None) -> tuple[Solution, jax.Array]:
+            runs.append(attempts._replace(rank=rank, init=last))
             began = time.perf_counter()
             found = eager.solve_with_cost(runs[-1], observed, show_progress=False)
             seconds.append(time.perf_counter() - began)
             return found
 
         if not self._kind.learns_rank:
-            return solve(attempts.rank)[0], attempts, seconds
+            return solve(attempts.rank, None)[0], attempts, seconds
         pattern = Pattern.of(observed)
         found, findings = learn_rank(observed, pattern, solve, pattern.highest_testable_rank, 1)
         for warning in findings:
@@ -89,7 +89,7 @@ class _Runner:
         return found, runs[-1], seconds
 
     @full_precision
-    def _replay(self, attempts: Attempts, observed: Observations, truth: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _replay(self, attempts: Attempts, observed: Observations, truth: LowRank) -> tuple[np.ndarray, np.ndarray]:
         """The error after each step, and the share of the run's time that has passed.
 
         Stopping after each step slows a run, so this is a second one, and only its proportions are used.

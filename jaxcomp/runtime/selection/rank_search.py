@@ -1,5 +1,5 @@
-"""Learns the rank: runs the default solver under a bound that grows until some components die, or
-until further ones no longer lower the leave-one-out error.
+"""Learns the rank: runs the default solver under a bound that grows until some components die, or until further ones
+would hardly lower the error.
 """
 
 import dataclasses
@@ -22,7 +22,10 @@ from jaxcomp.results.status import ConvergenceWarning
 # Each bound is compiled anew, so they are few, and a sweep costs the square of the bound, so they start low.
 FIRST_BOUND = 12
 GROWTH = 2
-WORTHWHILE = 0.005  # of the squared error: what the weaker half of the components must explain for more to be tried
+GROWTH_ON_RATINGS = (
+    3  # Their components fade slowly, and their runs are so short that compiling takes much of the time.
+)
+WORTHWHILE = 0.005  # of the squared error: what further components must be expected to explain
 MAX_BYTES = 8 * 2**30
 # Of a vector for each slot and a matrix for each line, the solver holds about this many copies.
 COPIES = 8
@@ -31,21 +34,21 @@ COPIES = 8
 def learn_rank(
     observed: Observations,
     pattern: Pattern,
-    solve: Callable[[int], tuple[Solution, Array]],
+    solve: Callable[[int, LowRank | None], tuple[Solution, Array]],
     testable: Callable[[int], int],
     least: int,
 ) -> tuple[Solution, list[Warning]]:
-    """`solve` takes the bound, which starts above `least`, and also gives its left-out error.
+    """`solve` takes the bound, which starts above `least`, and a fit to grow from. It also gives its left-out error.
 
     `testable` lowers a bound to the highest that the pattern can put to the test. The result has no spare components.
     """
     bound = testable(max(FIRST_BOUND, least + least // 4))
-    solution, error = solve(bound)
+    solution, error = solve(bound, None)
+    is_rough = are_derived(observed.features)  # Such runs stop before their spare components have died.
+    growth = GROWTH_ON_RATINGS if is_rough else GROWTH
     while True:
-        # Runs with the pattern's features stop before their spare components have died.
-        is_rough = are_derived(observed.features)
-        has_spares = int(solution.rank) < bound or (is_rough and _weaker_half(solution, pattern) < WORTHWHILE)
-        if has_spares or (higher := testable(GROWTH * bound)) <= bound or jax.device_get(solution)._is_exact:
+        is_enough = int(solution.rank) < bound or jax.device_get(solution)._is_exact
+        if is_enough or _still_to_gain(solution, pattern) < WORTHWHILE or (higher := testable(growth * bound)) <= bound:
             return _trimmed(solution), []
         if _working_memory(observed, higher) > MAX_BYTES:
             message = (
@@ -54,7 +57,8 @@ def learn_rank(
             )
             return solution, [ConvergenceWarning(message)]
         try:
-            larger, lower_error = solve(higher)
+            # Regions of a clustered pattern must be joined anew at each rank, which only a cold start does.
+            larger, lower_error = solve(higher, solution.matrix if is_rough or pattern.is_uniform() else None)
         except ValueError as refusal:  # for lack of memory, since nothing but the bound has changed
             message = f"All {bound} components are in use, and there may be more. {refusal}"
             return solution, [ConvergenceWarning(message)]
@@ -64,15 +68,18 @@ def learn_rank(
         solution, error, bound = larger, lower_error, higher
 
 
-def _weaker_half(solution: Solution, pattern: Pattern) -> float:
-    """The variance that those components explain in lines such as the entries lie in, over the noise's.
+def _still_to_gain(solution: Solution, pattern: Pattern) -> float:
+    """The share of the squared error that as many components again would explain, if they fade as the last ones do.
 
-    A posterior mean has already been shrunk, so that is also what they take off the error of left-out entries.
+    A posterior mean has already been shrunk, so a component's variance in lines such as the entries lie in is also what
+    it takes off the error of left-out entries. The median ratio passes over a gap between strong and weak components.
     """
     shares = (np.sqrt(degrees / len(pattern.rows))[:, None] for degrees in pattern.lines(pattern.degrees))
     left, right = map(np.multiply, shares, jax.device_get((solution.matrix.left, solution.matrix.right)))
     sizes = svd_on_host(left, right)[1] / float(solution.noise)  # type: ignore[arg-type]
-    return float(np.sum(sizes[len(sizes) // 2 :] ** 2))
+    gains = np.maximum(sizes[max(len(sizes) // 2 - 1, 0) :] ** 2, np.finfo(float).tiny)
+    ratio = np.median(gains[1:] / gains[:-1]) if len(gains) > 1 else 1
+    return float(gains[-1] * np.sum(ratio ** np.arange(1, len(sizes) + 1)))
 
 
 def _working_memory(observed: Observations, rank: int) -> float:

@@ -59,9 +59,8 @@ def restart(observed: Observations, options: Options, turn: Turn, state: State) 
     """Begins the beliefs: from nothing or from the origin, incrementally, or under the contaminated likelihood."""
     is_cold = not turn.is_warm if isinstance(turn.is_warm, bool) else ~turn.is_warm
     # A state that has no course yet is free to take any dtype.
-    is_single = (
-        state.course is None and is_cold is True and begins_in_single(observed, options, state.draws.left.shape[1])
-    )
+    is_free = state.course is None and (is_cold is True or turn.is_coarse is True)
+    is_single = is_free and begins_in_single(observed, options, state.draws.left.shape[1])
     dtype = jnp.dtype(jnp.float32) if is_single else observed.dtype
     model, (start, draws) = (
         model_of(observed, turn.is_robust is not False, dtype),
@@ -158,7 +157,7 @@ def gains_from_single(observed: Observations, rank: int) -> bool:
 
 
 def begins_in_single(observed: Observations, options: Options, rank: int) -> bool:
-    """From a cold start. A tolerance, weights and a likelihood's values may have digits that it cannot hold."""
+    """From a cold or a coarse start. A tolerance, weights or a likelihood's values may have too many digits."""
     return options.tolerance is None and observed.measurements is None and gains_from_single(observed, rank)
 
 

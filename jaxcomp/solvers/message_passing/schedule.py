@@ -4,7 +4,6 @@ import enum
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcomp.backend.control import Flag
@@ -85,6 +84,7 @@ class Turn(NamedTuple):
     phase: int | Int[Array, ""]
     is_robust: Flag  # the likelihood is the contaminated one
     is_warm: Flag  # the beliefs begin at a matrix, and not from nothing
+    is_coarse: Flag  # that matrix has no digits that float32 would lose
     takes_offsets: Flag
     grows: Flag  # that matrix comes from the incremental start
 
@@ -116,6 +116,7 @@ class Schedule(NamedTuple):
     phase: Int[Array, ""]
     fits: Fits
     is_cold: Bool[Array, ""]  # the next restart is the first, and begins from nothing
+    is_coarse: Flag  # as in `Turn`
     has_offsets: Bool[Array, ""]  # that dwarf the rest
     is_clustered: Bool[Array, ""]
     awaits_incremental_start: Bool[Array, ""]
@@ -125,23 +126,27 @@ class Schedule(NamedTuple):
     @classmethod
     def first(cls, data: Data, is_clustered: Array, has_start: Flag, has_offsets: Flag, options: Options) -> "Schedule":
         """An incremental start leaves out the offsets that dwarf the rest, so they are no reason to wait."""
-        no, none, is_robust = np.False_, np.int32(0), np.bool_(options.outliers is True)
+        no, none, is_robust = jnp.array(False), jnp.int32(0), jnp.array(options.outliers is True)
         awaits = is_clustered & (has_start ^ True)
-        is_cold = (has_start | is_robust | (awaits & ((data.variance >= UNEXPLAINED) | has_offsets))) ^ True
-        fits = Fits(none, none, no, no, no, np.array(np.inf, data.count.dtype))  # type: ignore[arg-type]
-        return cls(np.int32(Phase.RESTART), fits, is_cold, no | has_offsets, is_clustered, awaits, is_robust, is_robust)  # type: ignore[arg-type]
+        is_cold = ~(has_start | is_robust | (awaits & ((data.variance >= UNEXPLAINED) | has_offsets)))
+        fits = Fits(none, none, no, no, no, jnp.full_like(data.count, jnp.inf))
+        phase, has_offsets = jnp.int32(Phase.RESTART), jnp.asarray(has_offsets)
+        return cls(phase, fits, is_cold, no, has_offsets, is_clustered, awaits, is_robust, is_robust)
 
     @property
     def turn(self) -> Turn:
         restarts = self.phase == Phase.RESTART.value
         is_warm = restarts & ~self.is_cold
         grows = is_warm & self.is_clustered & (self.is_robust | self.awaits_incremental_start)
-        return Turn(self.phase, self.is_robust, is_warm, self.has_offsets & (self.is_cold | grows), grows)
+        return Turn(
+            self.phase, self.is_robust, is_warm, self.is_coarse, self.has_offsets & (self.is_cold | grows), grows
+        )
 
     def restarted(self) -> "Schedule":
-        fits = self.fits._replace(has_searched=jnp.array(False), retry_below=self.fits.retry_below + jnp.inf)
+        no = jnp.array(False)
+        fits = self.fits._replace(has_searched=no, retry_below=self.fits.retry_below + jnp.inf)
         awaits = self.awaits_incremental_start & self.is_cold
-        return self.widened()._replace(fits=fits, is_cold=jnp.array(False), awaits_incremental_start=awaits)
+        return self.widened()._replace(fits=fits, is_cold=no, is_coarse=no, awaits_incremental_start=awaits)
 
     def widened(self) -> "Schedule":
         return self._replace(phase=jnp.int32(Phase.ITERATE))

@@ -14,6 +14,7 @@ from jaxcomp.backend.control import select, when
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.likelihoods.base import Propagated
 from jaxcomp.likelihoods.gaussian import Gaussian
+from jaxcomp.linalg.scalars import SINGLE_RESOLUTION
 from jaxcomp.linalg.svd import SVD
 from jaxcomp.linalg.trees import in_dtype
 from jaxcomp.matrices.low_rank import LowRank
@@ -28,6 +29,8 @@ from jaxcomp.solvers.message_passing.rank import degrees_of_freedom
 from jaxcomp.solvers.message_passing.schedule import Options, Phase, Schedule, Turn
 from jaxcomp.solvers.message_passing.starts import incremental, offsets, random
 from jaxcomp.support.tracing import is_traced
+
+COARSE = 10 * SINGLE_RESOLUTION  # a start's relative residual, above which the run may begin in float32
 
 _is_clustered = Compiled(clustering.is_clustered, runs_once=True)
 
@@ -126,6 +129,8 @@ class MessagePassing(Bayesian):
         if attempt is not None:  # restarts take turns between the random start and the incremental one
             is_clustered &= attempt % 2 == 0
         plan = Schedule.first(model.data, is_clustered, has_start, found is not None and found.dwarf, options)
+        if start is not None and options.outliers is not True and phases.begins_in_single(observed, options, rank):
+            plan = plan._replace(is_coarse=has_start & (observed.residual(start).norm() > COARSE * observed.norm()))
         fit = (
             None if options.exact is False else exact.begin(SVD(draws.left, draws.left[0], draws.right.T), jnp.int32(0))
         )

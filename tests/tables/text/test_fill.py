@@ -12,7 +12,7 @@ import re
 import numpy as np
 import pytest
 
-from jaxcomp.tables.text import digits, encodings
+from jaxcomp.tables.text import encodings
 from tests.full_disk import full_after
 
 HOLES = """\

@@ -40,8 +40,8 @@ class _Guess(NamedTuple):
 
 
 def draw(key: PRNGKeyArray, shape: tuple[int, int], rank: int, dtype: jnp.dtype) -> LowRank:
-    """Standard normal factors, from one call, since each takes long to compile."""
-    return LowRank(*jnp.split(jax.random.normal(key, (sum(shape), rank), dtype), shape[:1]))
+    """Standard normal factors, from one flat call: each call takes long to compile, and a short axis longer."""
+    return LowRank(*jnp.split(jax.random.normal(key, (sum(shape) * rank,), dtype).reshape(-1, rank), shape[:1]))
 
 
 def begin(
