@@ -24,7 +24,7 @@ from jax.experimental import topologies
 
 import jaxcomp as jc
 from benchmarks import common
-from jaxcomp.backend.lowered import waits_in_loops
+from benchmarks.waits import waits_in_loops
 from jaxcomp.experiments.problems.generator import Kind
 from jaxcomp.experiments.problems.grid import grid
 from jaxcomp.experiments.sweeps import batch

@@ -1,6 +1,7 @@
 """Hooks for MkDocs. They bring in the pages and notebooks that lie outside this folder, and list the public names."""
 
 import importlib
+import inspect
 import re
 from pathlib import Path
 
@@ -15,11 +16,12 @@ OUTSIDE = {"index.md": "README.md", "CHANGELOG.md": "CHANGELOG.md", "CONTRIBUTIN
 
 def reference():
     """Each page's name, title and objects."""
-    homes = {name: f"jaxcomp.{name}" for name in jaxcomp._HOMES}
-    solvers = [name for name, home in jaxcomp._HOMES.items() if home.startswith("solvers.")]
+    modules = [name for name in jaxcomp.__all__ if inspect.ismodule(getattr(jaxcomp, name))]
+    homes = {name: f"jaxcomp.{name}" for name in jaxcomp.__all__ if name not in modules}
+    solvers = [name for name in homes if getattr(jaxcomp, name).__module__.startswith("jaxcomp.solvers.")]
     yield "jaxcomp", "jaxcomp", [path for name, path in homes.items() if name not in solvers]
     yield "solvers", "Solvers", [homes[name] for name in solvers]
-    for name in [*jaxcomp._SUBMODULES, "sklearn"]:
+    for name in [*modules, "sklearn"]:
         module = importlib.import_module(f"jaxcomp.{name}")
         yield name, module.__name__, [f"{module.__name__}.{member}" for member in module.__all__]
 

@@ -13,9 +13,9 @@ from jax._src.interpreters import mlir as mlir_of_jax
 from typer.testing import CliRunner
 
 import jaxcomp as jc
+from benchmarks.waits import waits_in_loops
 from jaxcomp.backend import limits, placement
 from jaxcomp.backend.cpu import library
-from jaxcomp.backend.lowered import waits_in_loops
 from jaxcomp.cli import app
 from jaxcomp.experiments import device_check
 from tests.backend import cases

@@ -17,6 +17,10 @@ Tree = TypeVar("Tree")
 Flag = bool | Bool[Array, ""]
 
 
+def negated(flag: Flag) -> Flag:
+    return not flag if isinstance(flag, bool) else ~flag
+
+
 def select(condition: ArrayLike, if_true: Tree, if_false: Tree) -> Tree:
     if isinstance(condition, bool):
         return if_true if condition else if_false

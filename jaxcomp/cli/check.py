@@ -32,7 +32,4 @@ def check(
             is_sound &= (passes := found.error < found.limit)
             numbers = f"{found.error:9.0e}{found.limit:9.0e}{found.first:10.2f} s{found.later:9.3f} s"
             print(f"{found.name:24}{numbers}  {'ok' if passes else 'WRONG'}", flush=True)
-        if not placement.is_cpu(device):
-            waits = checks.waits()
-            print(f"\nThe loops hold {waits['conditional']} conditionals, {waits['svd']} SVDs and {waits['qr']} QRs.")
     raise typer.Exit(0 if is_sound else 1)

@@ -12,6 +12,7 @@ from jaxcomp.cli.arguments import numbers, numbers_or_words, plain_errors, words
 
 PROBLEMS, SOLVERS = "Problems (values between commas, or first:last:step)", "Solvers"
 RECORD, MACHINES = "Record", "Machines"
+NUMERIC = "rank oversampling fraction condition noise outliers decay left_density right_density zero_rate nonzero_rate"
 LOOPBACK = ("127.", "localhost:", "[::1]:")
 
 
@@ -75,6 +76,7 @@ def sweep(
 
     Example: jaxcomp sweep --shape 200 200 --rank 3 --oversampling 1:2:0.2 --out results.csv
     """
+    numeric = {name: text for name, text in locals().items() if name in NUMERIC.split() and text is not None}
     import jax
 
     from jaxcomp import experiments
@@ -82,21 +84,8 @@ def sweep(
     from jaxcomp.experiments.report import summary
     from jaxcomp.support import checks
 
-    numeric = {
-        "rank": rank,
-        "oversampling": oversampling,
-        "fraction": fraction,
-        "condition": condition,
-        "noise": noise,
-        "outliers": outliers,
-        "decay": decay,
-        "left_density": left_density,
-        "right_density": right_density,
-        "zero_rate": zero_rate,
-        "nonzero_rate": nonzero_rate,
-    }
     with plain_errors():
-        settings: dict[str, Any] = {name: numbers(name, text) for name, text in numeric.items() if text is not None}
+        settings: dict[str, Any] = {name: numbers(name, text) for name, text in numeric.items()}
         named = {"spectrum": spectrum, "factors": factors, "likelihood": likelihood}
         settings |= {name: words(text) for name, text in named.items() if text is not None}
         if spectrum and not spectrum.strip()[:1].isalpha():

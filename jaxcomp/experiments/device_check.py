@@ -1,6 +1,5 @@
 """Problems with known answers, to check a device by. They are drawn and scored in NumPy, and so owe it nothing."""
 
-import collections
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -9,7 +8,6 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from jaxcomp.backend.lowered import waits_in_loops
 from jaxcomp.completion import complete
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
@@ -53,9 +51,6 @@ class Checks:
             matrix, *times = self._timed(solve, values)
             yield Finding(name, self._error(matrix), limit, *times)
         yield self._gradient(rounding**0.5)
-
-    def waits(self) -> collections.Counter[str]:
-        return waits_in_loops(self._jitted.lower(self._observed, self._exact.astype(self.dtype)))
 
     def _gradient(self, limit: float) -> Finding:
         """Values that move with the left factor keep their rank, so the whole matrix must move with it too."""

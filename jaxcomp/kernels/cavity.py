@@ -82,10 +82,8 @@ def half_sweep(
     side, values = layout.rows, sites.values
     if own is None:
         nothing = jnp.zeros_like(values)
-        own, damping = (
-            Cavity(tpu.broadcast(nothing[..., None], (*values.shape, len(prior[1]))), nothing),
-            0,
-        )
+        own = Cavity(tpu.broadcast(nothing[..., None], (*values.shape, len(prior[1]))), nothing)
+        damping = 0
     scalars = (jnp.asarray(x, values.dtype) for x in (sites.precision, jax.lax.stop_gradient(damping)))
     guess = jnp.broadcast_to(prior[0], (side.lines, len(prior[1]))) if guess is None else guess
     sizes = jnp.ones(side.lines, values.dtype) if sizes is None else sizes
@@ -149,10 +147,8 @@ def _half_sweep(side: Side, values: Slots, *numbers: Array) -> tuple[Array, ...]
     regressors, variance = stored(side.cross(crossing.mean)), side.cross(crossing.variance)
     precision = stored(side.keep(site_precision / (1 + site_precision * variance)))
 
-    surprise, root = (
-        side.keep(values - slot_dot(side.spread(guess)[:, None], regressors)),
-        blocks.root(prior_covariance),
-    )
+    surprise = side.keep(values - slot_dot(side.spread(guess)[:, None], regressors))
+    root = blocks.root(prior_covariance)
     if sums:
         gram, information = sums
     else:

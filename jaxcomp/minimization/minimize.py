@@ -21,6 +21,7 @@ from jaxcomp.minimization import components, methods
 from jaxcomp.minimization.pullback import Point, norm, with_implicit_derivative
 from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import ConvergenceWarning, Status
+from jaxcomp.runtime.arguments import as_factors
 from jaxcomp.runtime.bursts import Bursts
 from jaxcomp.support import checks
 from jaxcomp.support.tracing import is_traced
@@ -146,13 +147,7 @@ def minimize(
 
 
 def _checked_start(start: Any) -> LowRank:
-    matrix = start.matrix if isinstance(start, Solution) else start
-    if not isinstance(matrix, LowRank | SVD):
-        raise TypeError(
-            f"start must be a LowRank, an SVD or a Solution, but it is a {type(start).__name__}. For two factors, "
-            "pass LowRank(left, right)."
-        )
-    left, right = checks.real_array("start.left", matrix.left), checks.real_array("start.right", matrix.right)
+    left, right = jax.tree.leaves(as_factors("start", start, "a LowRank, an SVD or a Solution"))
     if left.ndim != 2 or right.ndim != 2:
         raise ValueError(f"start is a batch, with factors of shapes {left.shape} and {right.shape}. Use jax.vmap.")
     checks.rank(left.shape[1], (len(left), len(right)))

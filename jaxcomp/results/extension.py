@@ -70,10 +70,8 @@ def _under_gaussian_noise(
         least = is_exact * unexplained + rounding
         if old.line_noise is None:
             return u, jnp.maximum(old.noise_variance, least)
-        pliancy, freedom = (
-            old.line_noise.pliancy,
-            side.sums(own * precision * (1 - precision * _from_rows(old, data, u))),
-        )
+        pliancy = old.line_noise.pliancy
+        freedom = side.sums(own * precision * (1 - precision * _from_rows(old, data, u)))
         learned = old.noise_variance + pliancy * noise * side.sums(own * precision**2 * squares)
         return u, jnp.maximum(learned / (1 + pliancy * freedom), least)
 

@@ -4,9 +4,10 @@ The names below are the format. Every version must open in every later release, 
 to them needs a new version and a reader for the old one.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxcomp.kernels.cavity import Prior
@@ -36,7 +37,6 @@ class Format(NamedTuple):
 # Each array's axes, after those of a batch: rows, columns, components, steps, marks, quantiles and the two sides.
 # For features: those given, what they are rotated onto, that with a constant, and the parts of the regression.
 _FIT = {"left": "mr", "right": "nr", "rank": "", "steps": "", "residual": "", "status": "", "history": "s"}
-_NOISE = {"noise": ""}
 _POSTERIOR = {
     "row_means": "mr",
     "row_covariances": "mrr",
@@ -47,14 +47,9 @@ _POSTERIOR = {
     "noise_variance": "",
     "scale": "",
 }
-_SLACK = {"slack_rows": "mk", "slack_columns": "nk", "slack_inherited": "nk"}
 # From version 2 on.
-_ROW_NOISE = {"row_noise": "m"}
-_MIXTURE = {"outlier_share": "", "outlier_variance": ""}
-_DOUBTED = {"doubted_rows": "m", "doubted_columns": "n"}
-_LINE_NOISE = {"column_noise_levels": "n", "noise_pliancy": ""}
-_EXPLAINED = {"explained_by_features": "2"}
 _UNITS = {"feature_centres": "g", "feature_sizes": "g"}
+_ROTATION = {"feature_rotation": "gd"}
 _FORECAST = {
     "forecast_origin": "r",
     "forecast_basis": "rp",
@@ -62,14 +57,22 @@ _FORECAST = {
     "forecast_covariances": "pcc",
     "forecast_variances": "p",
 }
-_ROTATION = {"feature_rotation": "gd"}
-# From version 3 on, with the arrays of `stored_likelihoods`.
-_WEIGHT = {"typical_weight": ""}
-# From version 4 on.
-_CALIBRATION = {"calibrated_quantiles": "q"}
-_SINGLES = _ROW_NOISE | _EXPLAINED | _WEIGHT | _CALIBRATION
-_GROUPS = _POSTERIOR, _SLACK, _MIXTURE, _DOUBTED, _LINE_NOISE, _UNITS | _FORECAST, _ROTATION
-FIT = Format("jaxcomp_format", 4, _FIT, (_NOISE, _ROW_NOISE, _EXPLAINED, _WEIGHT, _CALIBRATION, *_GROUPS))
+# The posterior's other optional fields: what makes each of its arrays, and their names.
+_PARTS: dict[str, tuple[Callable[..., Any], dict[str, str]]] = {
+    "slack": (Slack, {"slack_rows": "mk", "slack_columns": "nk", "slack_inherited": "nk"}),
+    # From version 2 on.
+    "row_noise": (lambda array: array, {"row_noise": "m"}),
+    "mixture": (Mixture, {"outlier_share": "", "outlier_variance": ""}),
+    "doubted": (lambda *arrays: arrays, {"doubted_rows": "m", "doubted_columns": "n"}),
+    "line_noise": (LineNoise, {"column_noise_levels": "n", "noise_pliancy": ""}),
+    "explained": (lambda array: array, {"explained_by_features": "2"}),
+    # From version 3 on, with the arrays of `stored_likelihoods`.
+    "typical_weight": (lambda array: array, {"typical_weight": ""}),
+    # From version 4 on.
+    "calibration": (lambda array: array, {"calibrated_quantiles": "q"}),
+}
+_OPTIONAL = {"noise": ""}, _POSTERIOR, _UNITS | _FORECAST, _ROTATION, *(names for _, names in _PARTS.values())
+FIT = Format("jaxcomp_format", 4, _FIT, _OPTIONAL)
 # Text, with no batch axes: the field of the solution, and the axis of an array that it labels.
 LABELS = {"column_labels": ("_columns", "right", -2), "feature_labels": ("_feature_columns", "feature_sizes", -1)}
 
@@ -81,48 +84,25 @@ SERIES = Format("jaxcomp_series_format", 1, _SCORES | _MODEL | {"inflation": "",
 
 
 def of_posterior(posterior: Posterior, *, is_pickled: bool) -> Arrays:
-    factors = posterior.u.mean, posterior.u.covariance, posterior.v.mean, posterior.v.covariance
-    arrays = dict(zip(_POSTERIOR, (*factors, *posterior.prior, posterior.noise_variance, posterior.scale), strict=True))
-    if (slack := posterior.slack) is not None:
-        arrays |= zip(_SLACK, (slack.rows, slack.cols, slack.inherited), strict=True)
-    singles = posterior.row_noise, posterior.explained, posterior.typical_weight, posterior.calibration
-    arrays |= {name: x for name, x in zip(_SINGLES, singles, strict=True) if x is not None}
-    for names, parts in (
-        (_MIXTURE, posterior.mixture),
-        (_DOUBTED, posterior.doubted),
-        (_LINE_NOISE, posterior.line_noise),
-    ):
-        arrays |= zip(names, parts or (), strict=parts is not None)
+    own = posterior.u, posterior.v, posterior.prior, posterior.noise_variance, posterior.scale
+    groups = [(_POSTERIOR, own), *((names, getattr(posterior, field)) for field, (_, names) in _PARTS.items())]
     if (forecast := posterior.forecast) is not None:
-        units, regression = forecast.units, (forecast.coefficients, forecast.covariance, forecast.variance)
-        leaves = units.centre, units.size, forecast.origin, forecast.basis, *regression
-        arrays |= zip(_UNITS | _FORECAST, leaves, strict=True)
-        if units.rotation is not None:
-            arrays["feature_rotation"] = units.rotation
-    if posterior.likelihood is not None:
-        arrays |= stored_likelihoods.as_arrays(posterior.likelihood, is_pickled=is_pickled)
-    return arrays
+        groups.append((_UNITS | _ROTATION | _FORECAST, forecast))
+    arrays: Arrays = {}
+    for names, part in groups:
+        arrays |= zip(names, jax.tree.leaves(part, lambda x: x is None), strict=part is not None)
+    arrays = {name: array for name, array in arrays.items() if array is not None or name in _POSTERIOR}
+    likelihood = posterior.likelihood
+    return arrays if likelihood is None else arrays | stored_likelihoods.as_arrays(likelihood, is_pickled=is_pickled)
 
 
 def as_posterior(source: object, arrays: Arrays) -> Posterior:
-    forecast = None
+    parts = {
+        field: make(*map(arrays.get, names)) for field, (make, names) in _PARTS.items() if names.keys() <= arrays.keys()
+    }
     if "forecast_origin" in arrays:
-        units = Units(arrays["feature_centres"], arrays["feature_sizes"], arrays.get("feature_rotation"))
-        forecast = Forecast(units, *(arrays[name] for name in _FORECAST))
-    return Posterior(
-        Factor(arrays["row_means"], arrays["row_covariances"]),
-        Factor(arrays["column_means"], arrays["column_covariances"]),
-        Prior(arrays["prior_mean"], arrays["prior_root"]),
-        arrays["noise_variance"],
-        arrays["scale"],
-        Slack(*(arrays[name] for name in _SLACK)) if "slack_rows" in arrays else None,
-        arrays.get("row_noise"),
-        Mixture(*(arrays[name] for name in _MIXTURE)) if "outlier_share" in arrays else None,
-        (arrays["doubted_rows"], arrays["doubted_columns"]) if "doubted_rows" in arrays else None,
-        LineNoise(*(arrays[name] for name in _LINE_NOISE)) if "noise_pliancy" in arrays else None,
-        forecast,
-        arrays.get("explained_by_features"),
-        stored_likelihoods.from_arrays(source, arrays) if stored_likelihoods.NAME in arrays else None,
-        arrays.get("typical_weight"),
-        arrays.get("calibrated_quantiles"),
-    )
+        parts["forecast"] = Forecast(Units(*map(arrays.get, _UNITS | _ROTATION)), *map(arrays.get, _FORECAST))  # type: ignore[arg-type]
+    if stored_likelihoods.NAME in arrays:
+        parts["likelihood"] = stored_likelihoods.from_arrays(source, arrays)
+    own = [arrays[name] for name in _POSTERIOR]
+    return Posterior(Factor(*own[:2]), Factor(*own[2:4]), Prior(*own[4:6]), own[6], own[7], **parts)

@@ -75,10 +75,8 @@ class _ByRow(eqx.Module):
         return cls(jnp.where(layout.rows.mask, cols, layout.shape[1])[order], bounds)
 
     def struck_out(self, scores: Scores, rows: Int[Array, " block"]) -> Scores:
-        ends, length = (
-            jnp.cumsum(self.bounds[rows + 1] - self.bounds[rows]),
-            max(SLOTS_AT_ONCE // self.cols.shape[1], 1),
-        )
+        ends = jnp.cumsum(self.bounds[rows + 1] - self.bounds[rows])
+        length = max(SLOTS_AT_ONCE // self.cols.shape[1], 1)
 
         def strike(batch: Array, scores: Scores) -> Scores:
             place = batch * length + jnp.arange(length)

@@ -48,19 +48,23 @@ def checked_start(init: Any, observed: Observations) -> Start:
         return None
     if isinstance(init, Solver) or (isinstance(init, type) and issubclass(init, Solver)):
         return checked_solver("init", init, observed)
-    matrix = init.matrix if isinstance(init, Solution) else init
-    if not isinstance(matrix, LowRank | SVD):
-        raise TypeError(
-            f"init must be a LowRank, a Solution or a solver, but it is a {type(init).__name__}. For two "
-            "factors, pass LowRank(left, right)."
-        )
+    matrix = as_factors("init", init, "a LowRank, a Solution or a solver")
     shape = (*matrix.left.shape[:-1], *matrix.right.shape[:-1])
     if shape != observed.shape:
         raise ValueError(f"init has shape {shape}, but the data have shape {observed.shape}. They must match.")
-    factors = [checks.real_array(f"init.{name}", getattr(matrix, name)) for name in ("left", "right")]
+    factors = matrix.left, matrix.right
     if not is_traced(factors) and not all(np.isfinite(factor).all() for factor in factors):
         raise ValueError("init holds NaN or infinity. Pass finite factors, or no init.")
     return LowRank(*(jnp.asarray(factor, observed.dtype) for factor in factors))
+
+
+def as_factors(name: str, start: Any, kinds: str) -> LowRank:
+    matrix = start.matrix if isinstance(start, Solution) else start
+    if not isinstance(matrix, LowRank | SVD):
+        raise TypeError(
+            f"{name} is a {type(start).__name__}, but must be {kinds}. For factors, pass LowRank(left, right)."
+        )
+    return LowRank(*(checks.real_array(f"{name}.{side}", getattr(matrix, side)) for side in ("left", "right")))
 
 
 def check_derivative(derivative: Any, *stages: Any) -> None:

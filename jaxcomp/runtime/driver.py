@@ -178,11 +178,11 @@ def advance(solver: Solver, observed: Observations, run: Run, until: ArrayLike, 
     if len(phases(solver, observed, run, known)) < 2:
         return jax.lax.while_loop(goes_on, lambda run: take_turn(solver, observed, run, known), run)
 
-    def once(carry: tuple[Run, Array]) -> tuple[Run, Array]:
-        run = take_turn(solver, observed, carry[0], known, goes_on(carry[0]))
-        return run, unvmap_any(goes_on(run))  # or else `vmap` would select between the whole states once more
+    def once(carry: tuple[Run, Array, Array]) -> tuple[Run, Array, Array]:
+        is_running = goes_on(run := take_turn(solver, observed, carry[0], known, carry[1]))
+        return run, is_running, unvmap_any(is_running)  # or else `vmap` would select between the states once more
 
-    return jax.lax.while_loop(lambda carry: carry[1], once, (run, jnp.array(True)))[0]
+    return jax.lax.while_loop(lambda carry: carry[2], once, (run, goes_on(run), jnp.array(True)))[0]
 
 
 @eqx.filter_jit

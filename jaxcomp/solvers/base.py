@@ -143,6 +143,14 @@ class Solver(Extensible):
         return state
 
 
+class LeastSquares(Solver):
+    """Its limit is a minimum of the residual. The default of `max_steps` suits a first-order method."""
+
+    max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
+
+    is_least_squares: ClassVar[bool] = True
+
+
 def is_cold(start: LowRank, attempt: Array | None) -> Bool[Array, ""]:
     """Restarts ignore the start. And zero is a saddle point, as on the first call of a warm-started layer."""
     return jnp.all(start.left == 0) | jnp.all(start.right == 0) | (attempt is not None and attempt > 0)

@@ -12,7 +12,7 @@ from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.svd import SVD, subspace_iteration, svd_of_product
 from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
-from jaxcomp.solvers.base import Solver
+from jaxcomp.solvers.base import LeastSquares
 from jaxcomp.solvers.base import random_factors as random
 from jaxcomp.support import checks
 
@@ -25,7 +25,7 @@ COLD_PASSES = 10
 LIGHTEST = 0.3
 
 
-class WithStart(Solver):
+class WithStart(LeastSquares):
     """A solver whose option `start` names the kind of its first point."""
 
     start: Kind = eqx.field(default="balanced", static=True, kw_only=True)

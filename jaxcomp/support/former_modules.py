@@ -7,34 +7,22 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType
 from typing import Any
 
+# The modules that have moved into a folder, under the same name.
+FOLDERS = {
+    "matrices": "entries low_rank observations side_information",
+    "results": "posterior solution status",
+    "experiments.report": "results summary",
+    "tables.models": "curves gaussian leverage mixtures narrow outliers overlap warping wide",
+    "solvers.published": "fpca gnmr hm_irls irls lmafit lrgeomcg matrix_irls niht nuclear_norm optspace r2rils r3mc "
+    "riemannian_pursuit rtrmc scaled_asd scaled_gd sirls stagewise_svp svp",
+}
 MOVED = {
-    "jaxcomp.experiments.results": "jaxcomp.experiments.report.results",
-    "jaxcomp.experiments.summary": "jaxcomp.experiments.report.summary",
     "jaxcomp.freedom": "jaxcomp.diagnosis.rigidity",
     "jaxcomp.patterns": "jaxcomp.diagnosis.pattern",
     "jaxcomp.series.solution": "jaxcomp.results.series",
-    **{
-        f"jaxcomp.{name}": f"jaxcomp.{folder}.{name}"
-        for folder, names in (
-            ("matrices", "entries low_rank observations side_information"),
-            ("results", "posterior solution status"),
-        )
-        for name in names.split()
-    },
-    **{
-        f"jaxcomp.{parent}.{name}": f"jaxcomp.{parent}.{folder}.{name}"
-        for parent, folder, names in (
-            ("solvers", "published", "fpca gnmr hm_irls irls lmafit lrgeomcg matrix_irls niht nuclear_norm optspace"),
-            (
-                "solvers",
-                "published",
-                "r2rils r3mc riemannian_pursuit rtrmc scaled_asd scaled_gd sirls stagewise_svp svp",
-            ),
-            ("tables", "models", "curves gaussian leverage mixtures narrow outliers overlap warping wide"),
-        )
-        for name in names.split()
-    },
 }
+for folder, names in FOLDERS.items():
+    MOVED |= {f"jaxcomp.{folder}".rpartition(".")[0] + f".{x}": f"jaxcomp.{folder}.{x}" for x in names.split()}
 
 
 class _Forwarder:

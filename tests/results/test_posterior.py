@@ -6,6 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxcomp as jc
+from jaxcomp.backend import limits
+from jaxcomp.runtime import arguments
 from jaxcomp.runtime.selection import rank_search
 from tests.planted import planted
 from tests.problems import SHAPE, easy, error, observe, truth, with_holes
@@ -61,9 +63,24 @@ def test_the_bound_grows_until_components_die(monkeypatch):
     solution = jc.complete(observe(problem))
     assert solution.rank == 7
     assert error(solution, problem) < 1e-10
-    monkeypatch.setattr(rank_search, "MAX_BYTES", 1)
-    with pytest.warns(jc.ConvergenceWarning, match="true rank may be higher"):
+    room = arguments.memory_need(jc.MessagePassing(), observe(problem), 4)[1]
+    monkeypatch.setattr(limits, "on_host", lambda: limits.Cap(room, 0))
+    with pytest.warns(jc.ConvergenceWarning, match="there may be more.*would need"):
         assert jc.complete(observe(problem)).rank == 3
+
+
+@pytest.mark.parametrize(("decay", "rank"), [(1.0, 22), (0.5, 12)], ids=["flat", "fading"])
+def test_the_bound_stops_growing_once_further_components_would_not_pay(decay, rank, monkeypatch):
+    """A gap after five strong components must not pass for fading."""
+    monkeypatch.setattr(rank_search, "FIRST_BOUND", 6)
+    monkeypatch.setattr(rank_search, "WORTHWHILE", 0.2)
+    random = np.random.default_rng(0)
+    strengths = np.append(np.full(5, 10.0), np.sqrt(decay ** np.arange(17)))
+    values = (
+        random.normal(size=(150, 22)) * strengths @ random.normal(size=(22, 140)) + random.normal(size=(150, 140)) / 2
+    )
+    solution = jc.complete(np.where(random.random(values.shape) < 0.8, values, nan))
+    assert solution.rank == rank
 
 
 def test_an_exact_fit_that_any_values_would_have_is_not_trusted():

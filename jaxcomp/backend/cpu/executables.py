@@ -7,6 +7,7 @@ that XLA crashes. JAX keeps what it has compiled. If letting go of ours is not e
 import contextlib
 import functools
 import gc
+import os
 import threading
 import weakref
 from collections.abc import Iterator
@@ -20,7 +21,7 @@ from jaxcomp.backend.control import is_tracing
 USUAL_LIMIT = 65_530  # where more are allowed, this still bounds the memory that executables hold
 SHARE = 2 / 3  # of the free mappings; the rest is for the compilations under way
 SECONDS_BETWEEN_COUNTS = 0.5  # of compiling: a count can take longer than a small compilation
-MAPS = Path("/proc/self/maps")
+MAPS, LIMIT = Path("/proc/self/maps"), Path("/proc/sys/vm/max_map_count")
 COMPILED = "/jax/core/compile/backend_compile_duration"
 
 own: weakref.WeakSet[Any] = weakref.WeakSet()  # the library's jitted functions, which go first
@@ -81,7 +82,4 @@ def watched() -> Iterator[None]:
 @functools.cache
 def _watch() -> Watch | None:
     """None on a system that sets no such limit."""
-    try:
-        return Watch(int(Path("/proc/sys/vm/max_map_count").read_text()))
-    except OSError:
-        return Watch(USUAL_LIMIT) if MAPS.exists() else None
+    return Watch(int(LIMIT.read_text()) if os.access(LIMIT, os.R_OK) else USUAL_LIMIT) if MAPS.exists() else None

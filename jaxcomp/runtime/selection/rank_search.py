@@ -26,9 +26,6 @@ GROWTH_ON_RATINGS = (
     3  # Their components fade slowly, and their runs are so short that compiling takes much of the time.
 )
 WORTHWHILE = 0.005  # of the squared error: what further components must be expected to explain
-MAX_BYTES = 8 * 2**30
-# Of a vector for each slot and a matrix for each line, the solver holds about this many copies.
-COPIES = 8
 
 
 def learn_rank(
@@ -50,12 +47,6 @@ def learn_rank(
         is_enough = int(solution.rank) < bound or jax.device_get(solution)._is_exact
         if is_enough or _still_to_gain(solution, pattern) < WORTHWHILE or (higher := testable(growth * bound)) <= bound:
             return _trimmed(solution), []
-        if _working_memory(observed, higher) > MAX_BYTES:
-            message = (
-                f"All {bound} components are in use, but a bound of {higher} would take more than "
-                f"{MAX_BYTES / 2**30:g} GiB. The true rank may be higher: pass it as rank to go on."
-            )
-            return solution, [ConvergenceWarning(message)]
         try:
             # Regions of a clustered pattern must be joined anew at each rank, which only a cold start does.
             larger, lower_error = solve(higher, solution.matrix if is_rough or pattern.is_uniform() else None)
@@ -80,10 +71,6 @@ def _still_to_gain(solution: Solution, pattern: Pattern) -> float:
     gains = np.maximum(sizes[max(len(sizes) // 2 - 1, 0) :] ** 2, np.finfo(float).tiny)
     ratio = np.median(gains[1:] / gains[:-1]) if len(gains) > 1 else 1
     return float(gains[-1] * np.sum(ratio ** np.arange(1, len(sizes) + 1)))
-
-
-def _working_memory(observed: Observations, rank: int) -> float:
-    return COPIES * observed.dtype.itemsize * rank * (observed.slots.size + sum(observed.shape) * rank)
 
 
 def _trimmed(solution: Solution) -> Solution:

@@ -30,10 +30,8 @@ def is_clustered(layout: Layout) -> Bool[Array, ""]:
         return (walks[0] < MOST_STEPS) & (jnp.sum(walks[3] > MIXED) > 1)
 
     places, ends = (jnp.arange(WALKS, dtype=jnp.float32)[None] + 0.5) / WALKS * count, jnp.cumsum(rows, 0)
-    start, far = (
-        divide(count * ((ends - rows <= places) & (places < ends)), rows),
-        jnp.full(WALKS, jnp.inf, jnp.float32),
-    )
+    start = divide(count * ((ends - rows <= places) & (places < ends)), rows)
+    far = jnp.full(WALKS, jnp.inf, jnp.float32)
     *_, before, after = jax.lax.while_loop(goes_on, step, (jnp.int32(0), start, far, far))
 
     # In the end, a step multiplies χ² by the fourth power of the value.

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.special import entr
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcomp.backend.control import when
+from jaxcomp.backend.control import Flag, when
 from jaxcomp.kernels.packing import positions
 from jaxcomp.kernels.side import Slots
 from jaxcomp.likelihoods.contaminated import has_heavy_tails
@@ -71,7 +71,7 @@ def is_called_for(data: Data, before: Course, left_out: LeaveOneOut, looks: Bool
 
 
 def after_iteration(
-    model: Model, course: Course, left_out: LeaveOneOut, old: Trial, is_on: Bool[Array, ""]
+    model: Model, course: Course, left_out: LeaveOneOut, old: Trial, is_on: Flag
 ) -> tuple[Course, Trial]:
     outliers = course.beliefs.learned.parameters
     trial, weight = when(is_on, lambda _: _watch(model, course, left_out, old), (old, outliers.weight))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jaxcomp.backend.control import Flag, select, when
+from jaxcomp.backend.control import Flag, negated, select, when
 from jaxcomp.least_squares import SparsePlusLowRank
 from jaxcomp.likelihoods.contaminated import Contaminated
 from jaxcomp.likelihoods.gaussian import Heteroscedastic
@@ -19,7 +19,7 @@ from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers.message_passing import convergence, exact, outlier_trial, schedule
 from jaxcomp.solvers.message_passing.iteration import Model
 from jaxcomp.solvers.message_passing.outlier_trial import Trial
-from jaxcomp.solvers.message_passing.schedule import Options, Schedule, Turn
+from jaxcomp.solvers.message_passing.schedule import Options, Phase, Schedule, Turn
 from jaxcomp.solvers.message_passing.starts import first_order, incremental, random
 from jaxcomp.solvers.message_passing.starts.offsets import Offsets
 from jaxcomp.solvers.starts import leading_triplets
@@ -57,15 +57,12 @@ def model_of(observed: Observations, is_robust: bool, dtype: jnp.dtype | None = 
 
 def restart(observed: Observations, options: Options, turn: Turn, state: State) -> State:
     """Begins the beliefs: from nothing or from the origin, incrementally, or under the contaminated likelihood."""
-    is_cold = not turn.is_warm if isinstance(turn.is_warm, bool) else ~turn.is_warm
+    is_cold, rank = negated(turn.is_warm), state.draws.left.shape[1]
     # A state that has no course yet is free to take any dtype.
     is_free = state.course is None and (is_cold is True or turn.is_coarse is True)
-    is_single = is_free and begins_in_single(observed, options, state.draws.left.shape[1])
-    dtype = jnp.dtype(jnp.float32) if is_single else observed.dtype
-    model, (start, draws) = (
-        model_of(observed, turn.is_robust is not False, dtype),
-        in_dtype(dtype, (state.origin, state.draws)),
-    )
+    dtype = jnp.dtype(jnp.float32) if is_free and begins_in_single(observed, options, rank) else observed.dtype
+    model = model_of(observed, turn.is_robust is not False, dtype)
+    start, draws = in_dtype(dtype, (state.origin, state.draws))
     data, size, trial, origin = frozen(model.data), jnp.ones((), dtype), None, state.origin
     learned = model.likelihood._begin(model.data)
     if isinstance(model.likelihood, Contaminated):
@@ -90,23 +87,21 @@ def restart(observed: Observations, options: Options, turn: Turn, state: State) 
 
     start, outliers = when(turn.grows, grown, (start, trial and learned.parameters))
     learned = learned if trial is None else learned._replace(parameters=outliers)
-    if below is not None:
-        start = start + below
-    is_at_zero = is_cold is True and below is None
-    course = random.begin(model, draws, None if is_at_zero else start, learned, size, is_cold)
+    matrix = below if is_cold is True else start + below if below else start
+    course = random.begin(model, draws, matrix, learned, size, is_cold)
     state = state._replace(schedule=state.schedule.restarted(), origin=origin, course=course, trial=trial)
     return state if is_cold is False else _after_fast_path(observed, options, is_cold, state)
 
 
 def widen(observed: Observations, state: State) -> State:
     """Goes on in the data's own dtype."""
-    return in_dtype(observed.dtype, state._replace(schedule=state.schedule.widened()))
+    return in_dtype(observed.dtype, state._replace(schedule=state.schedule.moved_to(Phase.ITERATE)))
 
 
 def iterate(observed: Observations, options: Options, state: State) -> State:
     """One iteration of belief propagation."""
     model, old, trial = model_of(observed, state.trial is not None, state.dtype), state.course, state.trial
-    is_robust = state.schedule.is_robust
+    is_robust = state.schedule.turn.is_robust
     least_noise: Any = 0.0
     if trial is not None:
         least_noise = is_robust * trial.least_noise(
@@ -134,7 +129,7 @@ def fit(observed: Observations, options: Options, state: State) -> State:
 
     count = data.count if state.trial is None else thin.dot(state.course.beliefs.learned.parameters.inlier)
     # Under vmap, members that are not fitting must not hold up the inner loop.
-    inner_steps = (plan.phase == schedule.Phase.FIT.value) * MAX_INNER_STEPS
+    inner_steps = (plan.turn.phase == Phase.FIT.value) * MAX_INNER_STEPS
     tries_single = gains_from_single(observed, state.draws.left.shape[1])
     found = exact.step(
         entries, count, when(plan.fits.is_new, begin, state.fit), options.tolerance, inner_steps, tries_single
@@ -162,10 +157,8 @@ def begins_in_single(observed: Observations, options: Options, rank: int) -> boo
 
 
 def _after_fast_path(observed: Observations, options: Options, is_wanted: Flag, state: State) -> State:
-    # A run that ends during that fit would have no beliefs.
-    if state.fit is None or options.max_steps <= schedule.POOR_STEPS:
-        return state
-    if not first_order.may_pay(observed, state.draws.left.shape[1], state.dtype):
+    has_time = options.max_steps > schedule.POOR_STEPS  # A run that ends during that fit would have no beliefs.
+    if not (state.fit and has_time and first_order.may_pay(observed, state.draws.left.shape[1], state.dtype)):
         return state
     found = first_order.attempt(observed, state.draws, is_wanted, state.fit)
     return state._replace(schedule=state.schedule.fitting(found.rank * is_wanted), fit=found)

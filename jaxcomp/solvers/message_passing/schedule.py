@@ -1,12 +1,12 @@
 """The phases of a run, and the moves between them."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcomp.backend.control import Flag
+from jaxcomp.backend.control import Flag, negated
 from jaxcomp.likelihoods.data import Data, LeaveOneOut
 from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import SINGLE_RESOLUTION, divide, sqrt
@@ -77,11 +77,16 @@ class Options(NamedTuple):
     max_steps: int
     may_widen: bool = False  # the iteration runs in float32, and the data have more digits
 
+    @property
+    def may_restart(self) -> bool:
+        """After the first time."""
+        return self.outliers is not False or self.clustered is not False
+
 
 class Turn(NamedTuple):
     """What is to be done next. In most runs no flag is ever set, and all but the first belong to a restart."""
 
-    phase: int | Int[Array, ""]
+    phase: Any  # the number of a `Phase`
     is_robust: Flag  # the likelihood is the contaminated one
     is_warm: Flag  # the beliefs begin at a matrix, and not from nothing
     is_coarse: Flag  # that matrix has no digits that float32 would lose
@@ -113,51 +118,39 @@ class Fits(NamedTuple):
 
 
 class Schedule(NamedTuple):
-    phase: Int[Array, ""]
+    turn: Turn
     fits: Fits
-    is_cold: Bool[Array, ""]  # the next restart is the first, and begins from nothing
-    is_coarse: Flag  # as in `Turn`
-    has_offsets: Bool[Array, ""]  # that dwarf the rest
+    has_offsets: Flag  # that dwarf the rest
     is_clustered: Bool[Array, ""]
     awaits_incremental_start: Bool[Array, ""]
-    is_robust: Bool[Array, ""]  # the likelihood is the contaminated one
-    has_had_heavy_tails: Bool[Array, ""]
+    has_had_heavy_tails: Flag
 
     @classmethod
     def first(cls, data: Data, is_clustered: Array, has_start: Flag, has_offsets: Flag, options: Options) -> "Schedule":
         """An incremental start leaves out the offsets that dwarf the rest, so they are no reason to wait."""
-        no, none, is_robust = jnp.array(False), jnp.int32(0), jnp.array(options.outliers is True)
-        awaits = is_clustered & (has_start ^ True)
-        is_cold = ~(has_start | is_robust | (awaits & ((data.variance >= UNEXPLAINED) | has_offsets)))
+        no, none, is_robust = jnp.array(False), jnp.int32(0), options.outliers is True
+        awaits = is_clustered & negated(has_start)
+        grows = is_clustered if is_robust else awaits & ((data.variance >= UNEXPLAINED) | has_offsets)
+        is_warm = grows | (has_start | is_robust)
+        turn = Turn(jnp.int32(Phase.RESTART), is_robust, is_warm, False, has_offsets & (grows | ~is_warm), grows)
         fits = Fits(none, none, no, no, no, jnp.full_like(data.count, jnp.inf))
-        phase, has_offsets = jnp.int32(Phase.RESTART), jnp.asarray(has_offsets)
-        return cls(phase, fits, is_cold, no, has_offsets, is_clustered, awaits, is_robust, is_robust)
+        return cls(turn, fits, has_offsets, is_clustered, awaits, is_robust)
 
-    @property
-    def turn(self) -> Turn:
-        restarts = self.phase == Phase.RESTART.value
-        is_warm = restarts & ~self.is_cold
-        grows = is_warm & self.is_clustered & (self.is_robust | self.awaits_incremental_start)
-        return Turn(
-            self.phase, self.is_robust, is_warm, self.is_coarse, self.has_offsets & (self.is_cold | grows), grows
-        )
+    def moved_to(self, phase: int | Int[Array, ""]) -> "Schedule":
+        return self._replace(turn=Turn(jnp.int32(phase), self.turn.is_robust, *[jnp.array(False)] * 4))
 
     def restarted(self) -> "Schedule":
-        no = jnp.array(False)
-        fits = self.fits._replace(has_searched=no, retry_below=self.fits.retry_below + jnp.inf)
-        awaits = self.awaits_incremental_start & self.is_cold
-        return self.widened()._replace(fits=fits, is_cold=no, is_coarse=no, awaits_incremental_start=awaits)
-
-    def widened(self) -> "Schedule":
-        return self._replace(phase=jnp.int32(Phase.ITERATE))
+        fits = self.fits._replace(has_searched=jnp.array(False), retry_below=self.fits.retry_below + jnp.inf)
+        awaits = self.awaits_incremental_start & negated(self.turn.is_warm)
+        return self.moved_to(Phase.ITERATE)._replace(fits=fits, awaits_incremental_start=awaits)
 
     def fitting(self, rank: Int[Array, ""]) -> "Schedule":
         """After the fast path, which has begun a fit of this rank unless that is 0."""
-        phase = jnp.where(rank > 0, Phase.FIT.value, self.phase)
-        return self._replace(phase=phase, fits=self.fits._replace(rank=rank, last_rank=rank, is_new=jnp.array(False)))
+        fits = self.fits._replace(rank=rank, last_rank=rank, is_new=jnp.array(False))
+        return self.moved_to(jnp.where(rank > 0, Phase.FIT.value, Phase.ITERATE.value))._replace(fits=fits)
 
     def doubts_outliers(self, trial: Trial | None, options: Options) -> Bool[Array, ""]:
-        return jnp.array(False) if trial is None or options.outliers else self.is_robust & ~trial.is_apt
+        return jnp.array(False) if trial is None or options.outliers else self.turn.is_robust & ~trial.is_apt
 
 
 def after_iteration(
@@ -170,7 +163,7 @@ def after_iteration(
     options: Options,
 ) -> Schedule:
     data, progress, fits, events = model.data, course.progress, old.fits, {}
-    may_look = ~old.has_had_heavy_tails  # for outliers
+    may_look = negated(old.has_had_heavy_tails)  # for outliers
     is_free = jnp.array(True) if trial is None else ~trial.has_lines_to_find
     is_in_doubt, is_overdue = old.doubts_outliers(trial, options), progress.iterations >= OVERDUE
 
@@ -185,7 +178,7 @@ def after_iteration(
         resolved, sure = course.components.resolved(), course.components.resolved(SURE)
         lowest = jnp.where(old.is_clustered & (sure > 0), sure, resolved)
         # While outliers are still expected to be wide, small ones may have passed.
-        error = jnp.maximum(progress.error, old.is_robust * sqrt(course.beliefs.learned.noise.variance))
+        error = jnp.maximum(progress.error, old.turn.is_robust * sqrt(course.beliefs.learned.noise.variance))
         is_ready = predicts_well(course, lowest) & (error < fits.retry_below) & _is_done_with_features(model, course)
         may_look &= ~is_ready | fits.has_failed
         hands_over = events["predicts_well"] = is_ready & is_free & ~is_in_doubt
@@ -200,7 +193,7 @@ def after_iteration(
             has_searched=fits.has_searched | searches,
             retry_below=jnp.where(hands_over, RETRY_ERROR * error, fits.retry_below),
         )
-    is_robust, has_had_heavy_tails = old.is_robust, old.has_had_heavy_tails
+    is_robust, has_had_heavy_tails = old.turn.is_robust, old.has_had_heavy_tails
     if options.outliers is None:
         looks = may_look & _may_show_outliers(before, course, old.fits)
         events["has_heavy_tails"] = outlier_trial.is_called_for(data, before, left_out, looks)
@@ -213,12 +206,12 @@ def after_iteration(
     if options.may_widen:
         # Messages that circle may be stirred by rounding too.
         events["needs_more_digits"] = (progress.error < _rounding(data, course, left_out)) | (progress.review.cuts > 0)
-    return old._replace(
-        phase=_move(AFTER_ITERATION, events, old.phase),
-        fits=fits,
-        is_robust=is_robust,
-        has_had_heavy_tails=has_had_heavy_tails,
-    )
+    turn = old.turn._replace(phase=_move(AFTER_ITERATION, events, old.turn.phase), is_robust=is_robust)
+    if options.may_restart:
+        is_warm = turn.phase == Phase.RESTART.value
+        grows = is_warm & old.is_clustered & (is_robust | old.awaits_incremental_start)
+        turn = turn._replace(is_warm=is_warm, takes_offsets=old.has_offsets & grows, grows=grows)
+    return old._replace(turn=turn, fits=fits, has_had_heavy_tails=has_had_heavy_tails)
 
 
 def after_fit(data: Data, fit: Fit, old: Schedule) -> Schedule:
@@ -230,9 +223,9 @@ def after_fit(data: Data, fit: Fit, old: Schedule) -> Schedule:
         "may_try_higher_rank": (higher <= fits.last_rank) & _can_be_confirmed(data, higher),
         "has_failed": jnp.array(True),
     }
-    phase = _move(AFTER_FIT, events, old.phase)
+    phase = _move(AFTER_FIT, events, old.turn.phase)
     is_new = (phase == Phase.FIT.value) & ~events["makes_progress"]
-    return old._replace(phase=phase, fits=fits._replace(rank=fits.rank + is_new, is_new=is_new))
+    return old.moved_to(phase)._replace(fits=fits._replace(rank=fits.rank + is_new, is_new=is_new))
 
 
 def predicts_well(course: Course, rank: Int[Array, ""]) -> Bool[Array, ""]:
@@ -248,7 +241,7 @@ def may_search(data: Data, options: Options) -> bool:
     return bool(options.exact) or _is_tiny(data) or data.guess.size >= rows * cols
 
 
-def _move(table: dict[str, Phase], events: dict[str, Array], phase: Int[Array, ""]) -> Int[Array, ""]:
+def _move(table: dict[str, Phase], events: dict[str, Array], phase: Array) -> Int[Array, ""]:
     for event in sorted(events, key=[*table].index, reverse=True):
         phase = jnp.where(events[event], table[event].value, phase)
     return phase

@@ -2,6 +2,7 @@
 
 import copy
 import functools
+import operator
 from typing import Any, ClassVar
 
 import equinox as eqx
@@ -78,7 +79,7 @@ class MessagePassing(Bayesian):
 
     def estimate(self, observed: Observations, state: State) -> Estimate:
         plan, fit = state.schedule, state.fit
-        settled = plan.phase == Phase.DONE.value
+        settled = plan.turn.phase == Phase.DONE.value
         if state.course is None:
             residual = observed.residual(state.origin)
             noise = residual.norm() / jnp.sqrt(jnp.maximum(observed.count, 1).astype(observed.dtype))
@@ -89,7 +90,7 @@ class MessagePassing(Bayesian):
         shown = beliefs.matrix, cost, jnp.sqrt(beliefs.learned.noise.mean(likelihood._of_noise(data)))
         if fit is not None:
             # A fit's small residual proves nothing until it is far below the honest, left-out error.
-            is_fitting = (plan.phase == Phase.FIT.value) & ~plan.fits.is_new
+            is_fitting = (plan.turn.phase == Phase.FIT.value) & ~plan.fits.is_new
             is_shown = fit.is_exact | (is_fitting & (fit.noise < 0.1 * progress.error))
             shown = select(is_shown, (LowRank(fit.point.left, fit.point.right), fit.noise, fit.noise), shown)
         return Estimate(shown[0], settled=settled, cost=shown[1], noise=shown[2])
@@ -130,10 +131,11 @@ class MessagePassing(Bayesian):
             is_clustered &= attempt % 2 == 0
         plan = Schedule.first(model.data, is_clustered, has_start, found is not None and found.dwarf, options)
         if start is not None and options.outliers is not True and phases.begins_in_single(observed, options, rank):
-            plan = plan._replace(is_coarse=has_start & (observed.residual(start).norm() > COARSE * observed.norm()))
-        fit = (
-            None if options.exact is False else exact.begin(SVD(draws.left, draws.left[0], draws.right.T), jnp.int32(0))
-        )
+            is_coarse = has_start & (observed.residual(start).norm() > COARSE * observed.norm())
+            plan = plan._replace(turn=plan.turn._replace(is_coarse=is_coarse))
+        blank = SVD(draws.left, draws.left[0], draws.right.T) if options.exact is not False else None
+        fit = blank and exact.begin(blank, jnp.int32(0))
+        plan = jax.tree.map(jnp.asarray, plan)
         return State(plan, origin, draws, incremental.first_row(observed.layout, draws, attempt), found, fit)
 
     def _made_whole(self, observed: Observations, state: State) -> State:
@@ -150,11 +152,8 @@ class MessagePassing(Bayesian):
     def _phases(self, observed: Observations, turn: Turn) -> list[base.Phase]:
         own = _phases(observed, self._options(observed), turn)
         if type(self).step is not MessagePassing.step and any(phase.is_step for phase in own):
-            is_due = functools.reduce(lambda a, b: a | b, (phase.is_due for phase in own if phase.is_step))
-            own = [
-                *(phase for phase in own if not phase.is_step),
-                base.Phase(functools.partial(self.step, observed), is_due),
-            ]
+            is_due = functools.reduce(operator.or_, (phase.is_due for phase in own if phase.is_step))
+            own = [x for x in own if not x.is_step] + [base.Phase(functools.partial(self.step, observed), is_due)]
         if turn.is_robust is not False:
             return own
         return [phase._replace(update=lambda state, of=phase.update: of(state.without_trial())) for phase in own]  # type: ignore[misc]
@@ -218,16 +217,16 @@ def _phases(observed: Observations, options: Options, turn: Turn) -> list[base.P
     turn, is_known = turn.under(options), isinstance(turn.phase, int)
 
     def phase(update: Any, *numbers: Phase) -> base.Phase:
-        is_due = functools.reduce(lambda a, b: a | b, (turn.phase == number.value for number in numbers))
+        is_due = functools.reduce(operator.or_, (turn.phase == number.value for number in numbers))
         return base.Phase(update, is_due, numbers[0] in (Phase.ITERATE, Phase.FIT))
 
     iterate, found = functools.partial(phases.iterate, observed, options), []
-    if is_known or options.outliers is not False or options.clustered is not False:
+    if is_known or options.may_restart:
         found.append(phase(functools.partial(phases.restart, observed, options, turn), Phase.RESTART))
     if is_known:
         found.append(phase(functools.partial(phases.widen, observed), Phase.WIDEN))
-    if options.exact is False:
-        found.append(phase(iterate, Phase.ITERATE, Phase.DONE))  # A tolerance of 0 asks for all steps.
-    else:
+    if options.exact is not False:
         found += phase(iterate, Phase.ITERATE), phase(functools.partial(phases.fit, observed, options), Phase.FIT)
+    else:  # A run that is done goes on only if a tolerance of 0 asks for all steps.
+        found.append(phase(iterate, Phase.ITERATE, Phase.DONE) if found else base.Phase(iterate))
     return [each for each in found if each.is_due is not False]

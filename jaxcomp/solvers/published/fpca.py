@@ -1,6 +1,6 @@
 """FPCA: Ma, Goldfarb and Chen (2011), "Fixed point and Bregman iterative methods for matrix rank minimization"."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jaxcomp.linalg.svd import SVD, keep_leading
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts, stopping
-from jaxcomp.solvers.base import Estimate, Solver
+from jaxcomp.solvers.base import Estimate, LeastSquares
 from jaxcomp.solvers.published import svp
 from jaxcomp.support import checks
 
@@ -29,7 +29,7 @@ class State(NamedTuple):
     settled: Bool[Array, ""]
 
 
-class FPCA(Solver):
+class FPCA(LeastSquares):
     """Fixed-point continuation: a gradient step, then shrinkage of the leading singular values by a falling μ.
 
     Each stage minimises ½ ‖P_Ω(X − Y)‖² + μ ‖X‖_* up to the rank given.
@@ -44,8 +44,6 @@ class FPCA(Solver):
     regularization: ArrayLike | None = eqx.field(default=None, kw_only=True)
     step_size: ArrayLike = eqx.field(default=1.0, kw_only=True)
     stage_steps: int = eqx.field(default=500, static=True, kw_only=True)
-
-    is_least_squares: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         checks.in_range("regularization", 0 if self.regularization is None else self.regularization)

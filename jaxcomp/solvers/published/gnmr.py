@@ -11,7 +11,7 @@ from jaxcomp.linalg.svd import SVD
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts
-from jaxcomp.solvers.base import Estimate, Solver
+from jaxcomp.solvers.base import Estimate, LeastSquares
 from jaxcomp.support import checks
 
 # Each solve starts from the present factors, and need only shrink what they leave.
@@ -23,7 +23,7 @@ class State(NamedTuple):
     estimate: SVD
 
 
-class GNMR(Solver):
+class GNMR(LeastSquares):
     """Gauss-Newton steps on both factors, each the least-norm solution of its problem. The best iterate is returned.
 
     A step fits A Vᵀ + U Bᵀ to Y + α U Vᵀ, and moves to (A, B) + (1 − α) (U, V) / 2.
@@ -38,7 +38,6 @@ class GNMR(Solver):
     max_inner_steps: int = eqx.field(default=300, static=True, kw_only=True)
 
     trusts_its_limit: ClassVar[bool] = False
-    is_least_squares: ClassVar[bool] = True
     can_unroll: ClassVar[bool] = False
     _keeps_blocks: ClassVar[bool] = True
 

@@ -1,8 +1,7 @@
 """LMaFit: Wen, Yin and Zhang's nonlinear successive over-relaxation."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
@@ -31,10 +30,6 @@ class LMaFit(starts.WithStart):
     Attributes:
         start: "balanced", a spectral start on lines of equal norm; "spectral"; or "random".
     """
-
-    max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
-
-    is_least_squares: ClassVar[bool] = True
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> State:
         point = starts.first_point(observed, rank, key, start, self.start)

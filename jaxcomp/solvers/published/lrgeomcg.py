@@ -1,7 +1,5 @@
 """LRGeomCG: Vandereycken (2013), "Low-rank matrix completion by Riemannian optimization"."""
 
-from typing import ClassVar
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -38,13 +36,10 @@ class LRGeomCG(starts.WithStart):
         homotopy: Begin at rank 1 and add a component whenever the residual stagnates (section 5.5).
     """
 
-    max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
     regularization: ArrayLike | None = eqx.field(default=None, kw_only=True)
     stagnation: ArrayLike | None = eqx.field(default=None, kw_only=True)
     homotopy: bool = eqx.field(default=False, static=True, kw_only=True)
     powell: ArrayLike | None = eqx.field(default=0.1, kw_only=True)
-
-    is_least_squares: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         checks.in_range("powell", 0 if self.powell is None else self.powell)

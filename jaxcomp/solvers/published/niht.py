@@ -1,6 +1,6 @@
 """NIHT: Tanner and Wei's normalised iterative hard thresholding."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ from jaxcomp.linalg.svd import SVD
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts
-from jaxcomp.solvers.base import Estimate, Solver
+from jaxcomp.solvers.base import Estimate, LeastSquares
 from jaxcomp.solvers.published import svp
 from jaxcomp.support import checks
 
@@ -21,17 +21,14 @@ class State(NamedTuple):
     guess: Float[Array, "cols columns"]  # of the next right singular vectors, with spare ones
 
 
-class NIHT(Solver):
+class NIHT(LeastSquares):
     """SVP whose step size is exact for the part of the gradient in the current column space.
 
     Attributes:
         svd_passes: Warm-started subspace iterations for each projection.
     """
 
-    max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
     svd_passes: int = eqx.field(default=2, static=True, kw_only=True)
-
-    is_least_squares: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         checks.whole_number("svd_passes", self.svd_passes)

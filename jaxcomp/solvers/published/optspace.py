@@ -1,8 +1,5 @@
 """OptSpace: Keshavan, Montanari and Oh (2010), "Matrix completion from a few entries"."""
 
-from typing import ClassVar
-
-import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, PRNGKeyArray
 
@@ -16,22 +13,18 @@ from jaxcomp.matrices.entries import Entries
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts
-from jaxcomp.solvers.base import Estimate, Solver
+from jaxcomp.solvers.base import Estimate, LeastSquares
 from jaxcomp.solvers.published import descent
 
 OVERFULL = 2  # a line with more than this many times the mean number of entries is left out of the start
 MAX_CORE_STEPS = 100
 
 
-class OptSpace(Solver):
+class OptSpace(LeastSquares):
     """Trimming, a spectral start, then gradient descent on the two subspaces with the best core S between them.
 
     The number of its steps grows with the square of the condition number.
     """
-
-    max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
-
-    is_least_squares: ClassVar[bool] = True
 
     def _least_numbers(self, observed: Observations, rank: int) -> int:
         return super()._least_numbers(observed, rank) + rank**2 * observed.shape[0]

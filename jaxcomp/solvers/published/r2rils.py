@@ -62,7 +62,6 @@ class R2RILS(starts.WithStart):
     max_inner_steps: int | None = eqx.field(default=None, static=True, kw_only=True)
 
     trusts_its_limit: ClassVar[bool] = False
-    is_least_squares: ClassVar[bool] = True
     can_unroll: ClassVar[bool] = False
 
     def __check_init__(self) -> None:

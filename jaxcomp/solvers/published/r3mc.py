@@ -20,7 +20,7 @@ from jaxcomp.linalg.svd import SVD, keep_leading, svd_of_matrix, svd_of_product
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts, stopping
-from jaxcomp.solvers.base import Estimate, Solver
+from jaxcomp.solvers.base import Estimate, LeastSquares
 from jaxcomp.solvers.published import descent
 from jaxcomp.support import checks
 
@@ -32,7 +32,7 @@ class State(NamedTuple):
     settled: Bool[Array, ""]
 
 
-class R3MC(Solver):
+class R3MC(LeastSquares):
     """Conjugate gradients on three factors, in a metric that scales each by the others.
 
     Attributes:
@@ -42,12 +42,10 @@ class R3MC(Solver):
         stage_tolerance: A stage ends once a step changes the residual's norm by less than this share.
     """
 
-    max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
     beta: Literal["fletcher-reeves", "polak-ribiere"] = eqx.field(default="fletcher-reeves", static=True, kw_only=True)
     rank_update: bool = eqx.field(default=False, static=True, kw_only=True)
     stage_tolerance: ArrayLike = eqx.field(default=1e-4, kw_only=True)
 
-    is_least_squares: ClassVar[bool] = True
     can_unroll: ClassVar[bool] = False  # its directions depend on singular vectors, which ties leave undefined
 
     def __check_init__(self) -> None:

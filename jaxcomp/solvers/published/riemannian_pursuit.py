@@ -13,7 +13,7 @@ from jaxcomp.linalg.svd import keep_leading
 from jaxcomp.matrices.low_rank import LowRank
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.solvers import starts, stopping
-from jaxcomp.solvers.base import Estimate, Solver
+from jaxcomp.solvers.base import Estimate, LeastSquares
 from jaxcomp.solvers.published import descent
 from jaxcomp.solvers.published.lrgeomcg import LRGeomCG
 from jaxcomp.support import checks
@@ -24,7 +24,7 @@ class State(NamedTuple):
     settled: Bool[Array, ""]
 
 
-class RiemannianPursuit(Solver):
+class RiemannianPursuit(LeastSquares):
     """`LRGeomCG` at rank 1, 2, …, with an exact line search along the residual's leading triplets between ranks.
 
     A matrix of lower rank than the one given is returned at its own rank.
@@ -34,11 +34,9 @@ class RiemannianPursuit(Solver):
         stage_tolerance: A stage ends once a step changes the residual's norm by less than this share.
     """
 
-    max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
     rank_step: int = eqx.field(default=1, static=True, kw_only=True)
     stage_tolerance: ArrayLike = eqx.field(default=1e-4, kw_only=True)
 
-    is_least_squares: ClassVar[bool] = True
     can_unroll: ClassVar[bool] = False  # reverse mode fails on the condition that raises the rank
 
     def __check_init__(self) -> None:

@@ -49,7 +49,6 @@ class RTRMC(starts.WithStart):
     max_steps: int = eqx.field(default=400, static=True, kw_only=True)
     max_inner_steps: int = eqx.field(default=500, static=True, kw_only=True)
 
-    is_least_squares: ClassVar[bool] = True
     can_unroll: ClassVar[bool] = False
     _keeps_blocks: ClassVar[bool] = True
 

@@ -1,8 +1,5 @@
 """ScaledASD: Tanner and Wei's scaled alternating steepest descent."""
 
-from typing import ClassVar
-
-import equinox as eqx
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxcomp.least_squares import line_step
@@ -20,10 +17,6 @@ class ScaledASD(starts.WithStart):
     Attributes:
         start: "balanced", a spectral start on lines of equal norm; "spectral"; or "random".
     """
-
-    max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
-
-    is_least_squares: ClassVar[bool] = True
 
     def init(self, observed: Observations, rank: int, key: PRNGKeyArray, start: LowRank | None) -> LowRank:
         point = starts.first_point(observed, rank, key, start, self.start)

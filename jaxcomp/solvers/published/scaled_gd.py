@@ -1,6 +1,6 @@
 """ScaledGD: Tong, Ma and Chi's scaled gradient descent."""
 
-from typing import ClassVar, NamedTuple
+from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -41,11 +41,8 @@ class ScaledGD(starts.WithStart):
         start: "balanced", a spectral start on lines of equal norm; "spectral"; or "random".
     """
 
-    max_steps: int = eqx.field(default=4000, static=True, kw_only=True)
     step_size: ArrayLike = eqx.field(default=0.5, kw_only=True)
     safeguard: bool = eqx.field(default=True, static=True, kw_only=True)
-
-    is_least_squares: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         checks.in_range("step_size", self.step_size)

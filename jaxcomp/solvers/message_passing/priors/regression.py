@@ -38,10 +38,7 @@ class Regression(NamedTuple):
     covariance: Square  # of a line around its own mean
     slopes: Float[Array, "groups rank rank"]  # the covariance of one feature's coefficients
     log_relevance: Float[Array, " features"]  # its probability
-
-    @property
-    def sizes(self) -> None:
-        return None
+    sizes: None = None  # Unlike `Sized`, it stretches no line.
 
     def unstretched(self, found: Factor) -> Factor:
         return found
@@ -111,11 +108,8 @@ def _regress(features: Features, found: Factor, damping: ArrayLike, old: Regress
     fit = _ridges(features.design, evidence, variances)
     predicted = evidence.origin[None] + thin.times(fit.left_out.T, evidence.basis.T)
     members, relevance = _members(features), jnp.exp(old.log_relevance)[None]
-    squares, used, uncertainties = (
-        fit.coefficients[:, 1:] ** 2,
-        fit.used[:, 1:],
-        jnp.diagonal(fit.covariance, 0, 1, 2)[:, 1:],
-    )
+    squares, used = fit.coefficients[:, 1:] ** 2, fit.used[:, 1:]
+    uncertainties = jnp.diagonal(fit.covariance, 0, 1, 2)[:, 1:]
 
     # MacKay's update of each group's variance.
     first = (FIRST_SHARE / np.array(features.widths, members.dtype))[None]

@@ -101,9 +101,7 @@ def _descend(observed: Entries, guess: Float[Array, "cols rank"]) -> _State:
         )
 
     def goes_on(state: _State) -> Bool[Array, ""]:
-        early_pace = (
-            1 - 1 / guess.shape[1]
-        )  # An iteration costs about `rank` steps, which must gain as much as it would.
+        early_pace = 1 - 1 / guess.shape[1]  # An iteration costs about `rank` steps, which must gain as much.
         keeps_pace = state.pace < jnp.where(state.residual > NEAR, early_pace, LATE_PACE)
         return keeps_pace & (state.residual > FLOOR * epsilon(size))
 

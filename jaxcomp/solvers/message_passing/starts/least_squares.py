@@ -25,10 +25,8 @@ def start(
 
     Odd attempts get plain random factors.
     """
-    data, draws = (
-        Data.of(Entries(observed.layout, observed.slots)),
-        random.draw(key, observed.shape, rank, observed.dtype),
-    )
+    data = Data.of(Entries(observed.layout, observed.slots))
+    draws = random.draw(key, observed.shape, rank, observed.dtype)
     model = Model(data, Heteroscedastic(), (None, None))
     learned, may_grow = model.likelihood._begin(data), incremental.is_possible(data.layout)
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
 from jaxcomp.backend import tpu
-from jaxcomp.backend.control import Flag, select, when
+from jaxcomp.backend.control import Flag, negated, select, when
 from jaxcomp.kernels.cavity import uniform_cavity
 from jaxcomp.kernels.side import Side
 from jaxcomp.likelihoods.base import Learned
@@ -66,7 +66,7 @@ def begin(
         guess, first = _nothing(model.data, draws, learned, levels)
         learned = select(is_cold, first, learned)
     if start is not None:
-        is_taken = is_cold is False or (is_cold ^ True) | jnp.any(start.left != 0)
+        is_taken = is_cold is False or negated(is_cold) | jnp.any(start.left != 0)
         guess = when(is_taken, lambda _: _at(model, start, learned, size, rank), guess)
 
     # A factor's entry has variance `spread`, so that each component adds unexplained / rank to a value's.
