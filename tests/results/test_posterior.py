@@ -63,17 +63,18 @@ def test_the_bound_grows_until_components_die(monkeypatch):
     solution = jc.complete(observe(problem))
     assert solution.rank == 7
     assert error(solution, problem) < 1e-10
-    room = arguments.memory_need(jc.MessagePassing(), observe(problem), 4)[1]
+    room = arguments.memory_need(jc.MessagePassing(), observe(problem), 12)[1]
+    monkeypatch.setattr(rank_search, "GROWTH", 5)
     monkeypatch.setattr(limits, "on_host", lambda: limits.Cap(room, 0))
     with pytest.warns(jc.ConvergenceWarning, match="there may be more.*would need"):
         assert jc.complete(observe(problem)).rank == 3
 
 
-@pytest.mark.parametrize(("decay", "rank"), [(1.0, 22), (0.5, 12)], ids=["flat", "fading"])
+@pytest.mark.parametrize(("decay", "rank"), [(1.0, 22), (0.4, 12)], ids=["flat", "fading"])
 def test_the_bound_stops_growing_once_further_components_would_not_pay(decay, rank, monkeypatch):
     """A gap after five strong components must not pass for fading."""
     monkeypatch.setattr(rank_search, "FIRST_BOUND", 6)
-    monkeypatch.setattr(rank_search, "WORTHWHILE", 0.2)
+    monkeypatch.setattr(rank_search, "WORTHWHILE", 0.05)
     random = np.random.default_rng(0)
     strengths = np.append(np.full(5, 10.0), np.sqrt(decay ** np.arange(17)))
     values = (
