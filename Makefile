@@ -3,14 +3,16 @@ VENV ?= .venv
 FOR_TESTS ?= --editable '.[test,docs]'
 # Its checkpointing needs fifty more packages, which the tests do not.
 FLAX ?= flax==0.12.6
+CUDA ?= cuda12
+ON_GPU ?= tests/backend/test_cuda.py tests/solvers/test_conformance.py tests/derivatives/test_fixed_point.py tests/test_invariance.py
 BIN := $(VENV)/bin
-BUILT_FROM := pyproject.toml setup.py $(wildcard jaxcomp/backend/cpu/cpp/*)
+BUILT_FROM := pyproject.toml setup.py $(wildcard jaxcomp/backend/cpu/cpp/* jaxcomp/backend/cuda/launcher.* jaxcomp/backend/cuda/cu/arguments.h)
 
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 4 --dist loadfile
 # Many tests start a process, which should not compile every module that it imports again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-all pytest lint docs
+.PHONY: demo test test-all test-gpu pytest lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/jaxcomp demo
@@ -19,6 +21,12 @@ test: lint docs pytest
 
 test-all: test
 	$(PYTEST) -m slow
+
+# One process, since each would take most of the GPU's memory.
+test-gpu: $(VENV)/.installed-test
+	$(BIN)/pip install --quiet --editable '.[$(CUDA)]'
+	JAX_PLATFORMS=cuda,cpu JAXCOMP_CUDA=1 $(BIN)/jaxcomp check
+	JAX_PLATFORMS=cuda,cpu JAXCOMP_CUDA=1 $(BIN)/pytest -q -m 'not slow' $(ON_GPU)
 
 pytest: $(VENV)/.installed-test
 	$(PYTEST) -m 'not slow' $(TESTS)

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from setuptools import Extension, setup
 
-SOURCES = "jaxcomp/backend/cpu/cpp"
+BACKEND = "jaxcomp/backend"
 FLAGS = [
     "-std=c++17",
     "-O2",
@@ -26,20 +26,23 @@ if platform.machine() == "x86_64":
     VARIANTS |= {"avx2": ["-mavx2", "-mfma"], "avx512": ["-mavx512f", "-mavx512vl", "-mavx512dq", "-mfma"]}
 
 
-def kernels(name: str, flags: list[str]) -> Extension:
+def library(name: str, source: str, flags: list[str]) -> Extension:
     """A plain shared library that uses nothing of Python's, so one build serves every version."""
     xla_headers = Path(importlib.util.find_spec("jaxlib").origin).parent / "include"
     return Extension(
-        f"jaxcomp.backend.cpu._{name}",
-        [f"{SOURCES}/{name}.cc"],
-        depends=sorted(map(str, Path(SOURCES).glob("*.h"))),
+        f"jaxcomp.backend.{name}",
+        [f"{BACKEND}/{source}"],
+        depends=sorted(map(str, Path(BACKEND).rglob("*.h"))),
         extra_compile_args=[*FLAGS, *flags, "-isystem", str(xla_headers)],
         optional=True,
         py_limited_api=IS_STABLE,
     )
 
 
+libraries = [library(f"cpu._{name}", f"cpu/cpp/{name}.cc", flags) for name, flags in VARIANTS.items()]
+if platform.system() == "Linux":  # The CUDA kernels themselves are compiled when they are used.
+    libraries.append(library("cuda._launcher", "cuda/launcher.cc", []))
 setup(
-    ext_modules=[] if platform.system() == "Windows" else [kernels(*variant) for variant in VARIANTS.items()],
+    ext_modules=[] if platform.system() == "Windows" else libraries,
     options={"build_ext": {"parallel": len(VARIANTS)}, "bdist_wheel": {"py_limited_api": IS_STABLE and "cp311"}},
 )

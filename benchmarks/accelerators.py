@@ -4,18 +4,26 @@
     python -m benchmarks.accelerators tpu
     python -m benchmarks.accelerators gpu default gradient --lines 5000 --entries 300000
 
+For a GPU it takes the CUDA kernels, unless JAXCOMP_CUDA=0, and counts the loops, branches and library calls that are in
+no graph. JAX 0.9 does not form graphs without a device, and leaves that column empty.
+
 Unless told not to, libtpu asks the cloud's metadata server where it is. So it is told, and each compilation runs in a
 process of its own that has no network.
 """
 
 import argparse
 import collections
+import contextlib
 import functools
 import importlib
 import json
 import math
+import os
 import re
+import tempfile
 import time
+from pathlib import Path
+from unittest import mock
 
 import equinox as eqx
 import jax
@@ -24,7 +32,9 @@ from jax.experimental import topologies
 
 import jaxcomp as jc
 from benchmarks import common
-from benchmarks.waits import waits_in_loops
+from benchmarks.waits import left_to_host, waits_in_loops
+from jaxcomp.backend.cuda import driver
+from jaxcomp.backend.cuda.lowering import GRAPH_OPTIONS
 from jaxcomp.experiments.problems.generator import Kind
 from jaxcomp.experiments.problems.grid import grid
 from jaxcomp.experiments.sweeps import batch
@@ -49,7 +59,7 @@ H100 = """gpu_device_info {
 }
 platform_name: "CUDA" dnn_version_info { major: 9 minor: 22 } runtime_version { major: 12 minor: 9 }
 device_description_str: "NVIDIA H100 80GB HBM3" """
-PAPERS = "MatrixIRLS", "LRGeomCG", "SVP", "StagewiseSVP", "R2RILS", "StructuredIRLS"
+PAPERS = "MatrixIRLS", "LRGeomCG", "SVP", "StagewiseSVP", "R2RILS", "SIRLS", "StructuredIRLS"
 # Lines and entries for one that holds the whole matrix. At 5,000² a TPU's compiler takes over 15 minutes.
 SMALLER = {"StructuredIRLS": ("500", "50000")}
 TRIAL, TRIALS = {"shape": (200, 200), "rank": 5, "oversampling": 2.5}, 64  # in the sweep's batch
@@ -110,7 +120,14 @@ def device_and_options(target):
     if target == "tpu":
         return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0], None
     described = topologies.get_topology_desc("h100", "cuda", target_config=H100, topology="1x1x1")
-    return described.devices[0], {"xla_gpu_autotune_level": 0}  # which would need the device
+    return described.devices[0], GRAPH_OPTIONS | {"xla_gpu_autotune_level": 0}  # Tuning would need the device.
+
+
+def with_cuda_kernels():
+    """As on an H100, unless JAXCOMP_CUDA is 0. There is no driver to ask, or to load them."""
+    os.environ.setdefault(driver.SWITCH, "1")
+    driver.launcher()
+    return mock.patch.multiple(driver, _devices=lambda: driver.Devices((0,), "sm_90", 232_448), load=lambda _: None)
 
 
 def padded_arrays(module):
@@ -135,13 +152,16 @@ def measure(target, name, lines, entries, rank):
     function, arguments = PROGRAMS[name](observed, int(rank))
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), arguments)
     began = time.process_time()
-    lowered = jax.jit(lambda *arguments: function(*arguments)).lower(*shapes)
-    compiled = lowered.compile(options)
+    with tempfile.TemporaryDirectory() as dumped, with_cuda_kernels() if target == "gpu" else contextlib.nullcontext():
+        lowered = jax.jit(lambda *arguments: function(*arguments)).lower(*shapes)
+        dumps = {"xla_dump_to": dumped, "xla_dump_hlo_pass_re": "command.buffer"}
+        compiled = lowered.compile(options and options | dumps)
+        thunks = [file.read_text() for file in Path(dumped).glob("*thunk_sequence_after*")]
     return {
         "seconds": time.process_time() - began,
         "temporaries": compiled.memory_analysis().temp_size_in_bytes,
         "moved": (compiled.cost_analysis() or {}).get("bytes accessed"),  # which JAX 0.9 does not give for a GPU
-        "waits": waits_in_loops(lowered),
+        "waits": waits_in_loops(lowered) if target == "tpu" else left_to_host(thunks[0]) if thunks else {},
         "padded": padded_arrays(compiled.as_text()).most_common(1),
     }
 
@@ -162,7 +182,8 @@ def main():
     settings = dict(SETTINGS)
     if arguments.target == "gpu":
         settings["XLA_FLAGS"] = f"--xla_gpu_cuda_data_dir={importlib.import_module('nvidia.cuda_nvcc').__path__[0]}"
-    columns = "Temporaries", "Moved, with each loop counted once", "To compile", "Waits in loops", "Worst padded array"
+    waits = "Left to the host" if arguments.target == "gpu" else "Waits in loops"
+    columns = "Temporaries", "Moved, with each loop counted once", "To compile", waits, "Worst padded array"
     table = common.Table("Program", *columns)
     for name in arguments.programs:
         given = arguments.target, name, *SMALLER.get(name, (arguments.lines, arguments.entries)), arguments.rank

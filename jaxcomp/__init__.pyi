@@ -6,7 +6,7 @@ from . import likelihoods as likelihoods
 from . import nn as nn
 from . import optim as optim
 from . import weights as weights
-from .backend.cpu.library import kernel_path as kernel_path
+from .backend.kernel import kernel_path as kernel_path
 from .completion import complete as complete
 from .diagnosis.report import diagnose as diagnose
 from .matrices.entries import Entries as Entries

@@ -7,7 +7,7 @@ if version("jaxlib").startswith("0.9."):
     FLAGS.append("--xla_cpu_use_fusion_emitters=false")
 os.environ["XLA_FLAGS"] = " ".join([*FLAGS, os.environ.get("XLA_FLAGS", "")])
 os.environ["JAXCOMP_CACHE"] = "0"
-# Rounding decides some borderline runs, so all x86 machines use one build. tests/native checks the others.
+# Rounding decides some borderline runs, so all x86 machines use one build. tests/backend checks the others.
 os.environ.setdefault("JAXCOMP_NATIVE", "avx2")
 os.environ["OPENBLAS_NUM_THREADS"] = "1"  # its idle threads spin, beside the other workers
 os.environ["MPLBACKEND"] = "agg"

@@ -89,8 +89,8 @@ def by_hand(task):
     return None, predict
 
 
-def train(layer, task, steps, seed=0):
-    """The held-out error at each step, and each step's processor time."""
+def train(layer, task, steps, seed=0, clock=time.process_time):
+    """The held-out error at each step, and each step's time."""
     (state, predict), key, optimizer = layer(task), jax.random.key(seed), optax.adam(2e-2)
     networks = eqx.nn.MLP(3, "scalar", 16, 1, key=key), eqx.nn.MLP(10, task.rank, 32, 1, key=key)
 
@@ -108,7 +108,7 @@ def train(layer, task, steps, seed=0):
 
     moments, record = optimizer.init(eqx.filter(networks, eqx.is_array)), []
     for _, batch in zip(range(steps), task.batches(seed), strict=False):
-        began = time.process_time()
+        began = clock()
         networks, moments, state, error = step(networks, moments, state, *batch)
-        record.append((float(error), time.process_time() - began))
+        record.append((float(error), clock() - began))
     return np.array(record).T

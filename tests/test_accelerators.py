@@ -1,6 +1,5 @@
 """What a GPU or a TPU would run, as far as a CPU can tell, and the command that checks a real one."""
 
-import contextlib
 import re
 from pathlib import Path
 from unittest import mock
@@ -9,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax._src.interpreters import mlir as mlir_of_jax
 from typer.testing import CliRunner
 
 import jaxcomp as jc
@@ -17,8 +15,8 @@ from benchmarks.waits import waits_in_loops
 from jaxcomp.backend import limits, placement
 from jaxcomp.backend.cpu import library
 from jaxcomp.cli import app
-from jaxcomp.experiments import device_check
-from tests.backend import cases
+from jaxcomp.experiments import device_check, kernel_check
+from tests.backend.emulator import lowered_as_for
 from tests.backend.test_kernel import assert_agree
 from tests.planted import planted
 
@@ -49,18 +47,6 @@ def test_waits_are_counted_at_each_call_and_only_in_loops():
     assert waits_in_loops(function.lower(np.eye(3))) == {"conditional": 2, "svd": 2, "qr": 2}
 
 
-@contextlib.contextmanager
-def lowered_as_for(platform):
-    """The CPU is given the code that the library would give to another device."""
-    on_cpu = mlir_of_jax._platform_specific_lowerings["cpu"]
-    theirs = mlir_of_jax._lowerings | mlir_of_jax._platform_specific_lowerings[platform]
-    ours = {primitive: rule for primitive, rule in theirs.items() if primitive.name.startswith("jaxcomp_")}
-    with mock.patch.dict(on_cpu, ours):
-        jax.clear_caches()
-        yield
-    jax.clear_caches()
-
-
 @pytest.mark.float64
 def test_one_trace_of_the_default_serves_every_device_with_the_same_answer_and_few_waits():
     problem = planted(0, (61, 47), 2, 5, noise=0.05)
@@ -85,11 +71,11 @@ def test_one_trace_of_the_default_serves_every_device_with_the_same_answer_and_f
 @pytest.mark.float64
 @pytest.mark.parametrize(("platform", "rank"), [("tpu", 1), ("tpu", 3), ("cuda", 3)])
 def test_the_kernels_of_other_devices_give_the_same_answers_and_derivatives(platform, rank):
-    observed, *factors = cases.inputs(rank, np.float64, (31, 27))
+    observed, *factors = kernel_check.inputs(rank, np.float64, (31, 27))
 
     def with_pullback(*factors):
         found, pull = jax.vjp(lambda u, v: observed.normal(u, v, *factors[2:]), *factors[:2])
-        return cases.all_kernels(observed, *factors), pull(found)
+        return kernel_check.all_kernels(observed, *factors), pull(found)
 
     expected = jax.jit(with_pullback)(*factors)
     with lowered_as_for(platform):

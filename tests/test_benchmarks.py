@@ -24,7 +24,7 @@ import pytest
 import scipy.io
 
 import jaxcomp as jc
-from benchmarks import beside, common
+from benchmarks import beside, common, gpu, waits
 from benchmarks.minimize import sensing
 from benchmarks.papers.__main__ import EXPERIMENTS
 from benchmarks.papers.trials import TINY_OVERSAMPLING, TINY_RANK, TINY_SHAPE
@@ -74,6 +74,13 @@ TINY = {
             # tests/derivatives has the rest.
             "loss_for": lambda *_, **__: lambda values, observed: (values**2).sum(),
             "completed": lambda values, mask: (np.tanh(1) * values, 1),
+        },
+    ),
+    "gpu": (
+        "half-sweep demo --entries 600",
+        {
+            "DEMO": (TINY_SHAPE, TINY_RANK, TINY_OVERSAMPLING, 2),
+            "TASKS": {name: (gpu.TASKS[name][0], [option]) for name, option in (("half-sweep", 2), ("demo", "SVP"))},
         },
     ),
     "hard_data": (
@@ -126,6 +133,7 @@ FIGURES = {
     "accelerators": {"Temporaries": (0, 0.01), "To compile": (0, 300)},
     "beside": {"This error": EXACT, "The other's": EXACT},
     "derivatives": {"Median error": (0, 1e-6), "Least cosine": (0.99, 1), "Within 2e-2": (1, 1)},
+    "gpu": {"Kernels": (0.001, 1e4), "Peak memory": GIB, r"\| ([\d.e-]+);": (0, 1e-4)},
     "hard_data": {"Error < 1e-8": (1, 1), "With noise: error over it": (0.3, 0.7), "Error": EXACT},
     "kernels": {"Time": (0.001, 1e5), "Share of peak": (0, 100)},
     "likelihoods": {"Error of the latent matrix": (0.2, 0.6), "90% intervals cover": (85, 95)},
@@ -222,6 +230,20 @@ def test_a_benchmark_reports_true_figures(name, monkeypatch):
         assert figures, f"{where} is not in {output}"
         assert all(low <= figure <= high for figure in figures), f"{where} is wrong in {output}"
     assert not re.search(r"\bnan\b", output)
+
+
+def test_the_peer_of_an_iteration_solves_each_lines_ridge_regression():
+    lists = (np.append(x, TINY_SHAPE[0])[None] for x in (x[np.argsort(NOISY.rows)] for x in NOISY[:3]))
+    known = np.isfinite(data := with_holes(NOISY))
+    grams = np.einsum("ij,ja,jb->iab", known, NOISY.right, NOISY.right) + np.eye(TINY_RANK)
+    expected = np.linalg.solve(grams, (np.nan_to_num(data) @ NOISY.right)[..., None])[..., 0]
+    np.testing.assert_allclose(gpu.ridge_regressions(*lists, NOISY.right, TINY_SHAPE[0]), expected)
+
+
+def test_only_what_is_outside_a_graph_is_left_to_the_host():
+    thunks = "000: kCommandBuffer\n  000: kWhile\n    000: kCustomCall\n"
+    thunks += "001: kWhile\n  000: kCommandBuffer\n  001: kCustomCall\n"
+    assert waits.left_to_host(thunks) == {"loops": 1, "branches": 0, "library calls": 1, "graphs": 2}
 
 
 @pytest.mark.parametrize("name", EXPERIMENTS)

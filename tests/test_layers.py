@@ -36,7 +36,7 @@ LAYERS = {
         "linalg",
         "backend support",
     ],
-    "jaxcomp.experiments": ["sweeps device_check", "report", "problems"],
+    "jaxcomp.experiments": ["sweeps device_check kernel_check", "report", "problems"],
 }
 
 

@@ -1,4 +1,4 @@
-"""`jit` for the stages of a call from Python, where the library can choose the compiler's options."""
+"""`jit` for the parts of a call from Python, where the library can choose the compiler's options."""
 
 import functools
 import os
@@ -10,6 +10,8 @@ import jax
 import jaxlib
 
 from jaxcomp.backend.cpu import executables, library
+from jaxcomp.backend.cuda import driver
+from jaxcomp.backend.cuda.lowering import GRAPH_OPTIONS
 
 SMALL = 2**19  # numbers in the largest array
 
@@ -31,16 +33,17 @@ class Compiled:
         leaves, structure = jax.tree.flatten(arguments)
         arrays, others = eqx.partition(leaves, eqx.is_array)
         known = [leaf for leaf in arrays if isinstance(leaf, jax.Array)]
-        is_on_cpu = all(device.platform == "cpu" for leaf in known for device in leaf.devices())
-        level = None
-        if known and is_on_cpu and library.is_loaded():
-            level = 0 if self._runs_once and max(leaf.size for leaf in known) < SMALL else 1
+        platforms, options = {device.platform for leaf in known for device in leaf.devices()}, {}
+        if platforms == {"cpu"}:
+            options = _cpu_options(0 if self._runs_once and max(leaf.size for leaf in known) < SMALL else 1)
+        elif platforms == {"gpu"} and driver.is_on():
+            options = GRAPH_OPTIONS
         kept = len(leaves) - self._consumes_last * len(jax.tree.leaves(arguments[-1]))
-        return _jitted(self._function, level)((structure, tuple(others)), arrays[:kept], arrays[kept:])
+        return _jitted(self._function, *options.items())((structure, tuple(others)), arrays[:kept], arrays[kept:])
 
 
 @functools.cache
-def _jitted(function: Callable, level: int | None) -> Callable:
+def _jitted(function: Callable, *compiler_options: tuple[str, Any]) -> Callable:
     @functools.wraps(function, assigned=("__name__",), updated=())
     def flat(options: tuple, kept: list, consumed: list) -> Any:
         Compiled.programs += 1
@@ -48,14 +51,14 @@ def _jitted(function: Callable, level: int | None) -> Callable:
         return function(*structure.unflatten(eqx.combine([*kept, *consumed], list(others))))
 
     del flat.__wrapped__
-    jitted = jax.jit(flat, static_argnums=0, donate_argnums=2, compiler_options=_cpu_options(level))
+    jitted = jax.jit(flat, static_argnums=0, donate_argnums=2, compiler_options=dict(compiler_options) or None)
     executables.own.add(jitted)
     return jitted
 
 
-def _cpu_options(level: int | None) -> dict[str, Any] | None:
+def _cpu_options(level: int) -> dict[str, Any]:
     """With the native kernels XLA's own code takes little of the time to run, and most of the time to compile."""
-    if level is None or "xla_backend_optimization_level" in os.getenv("XLA_FLAGS", ""):
-        return None
+    if not library.is_loaded() or "xla_backend_optimization_level" in os.getenv("XLA_FLAGS", ""):
+        return {}
     options = {"xla_backend_optimization_level": level, "xla_cpu_parallel_codegen_split_count": 4}
     return options | ({"xla_cpu_use_fusion_emitters": False} if jaxlib.__version__.startswith("0.9.") else {})

@@ -1,8 +1,8 @@
 """A JAX primitive for a function whose code is chosen when it is lowered, and so when the device is known.
 
-A `Kernel` has a definition in JAX, and a faster implementation in C++ that lowering for a CPU picks. Other devices,
-exported functions and arrays that the compiler partitions use the definition. So do derivatives, except the first in
-reverse mode of a kernel that has a pullback. A function `by_platform` is itself told which device it is traced for.
+A `Kernel` has a definition in JAX, and faster implementations in C++ and in CUDA. Other devices, exported functions and
+arrays that the compiler partitions use the definition. So do derivatives, except the first in reverse mode of a kernel
+that has a pullback. A function `by_platform` is itself told which device it is traced for.
 
 The primitive has two parameters: the `function`, and the number of `batch_axes` that `vmap` has put in front.
 """
@@ -19,7 +19,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from jaxcomp.backend import placement
 from jaxcomp.backend.cpu import library
+from jaxcomp.backend.cuda import lowering as cuda
 from jaxcomp.backend.devices import per_device
 from jaxcomp.backend.precision import full_precision
 
@@ -35,13 +37,16 @@ class Kernel:
     """One use of a kernel.
 
     Attributes:
-        name: The C++ function, which takes the inputs and gives the results in the definition's order.
+        name: Of the native code, which takes the inputs and gives the results in the definition's order.
         shapes: Of the results, which have the dtype of the floating-point inputs, or else are int32.
         work: Roughly the number of multiply-adds, which decides how many threads are worth waking.
         overwrites: Pairs of an input and the result that may take its memory.
         splits: Whether threads can share one use. They always share the members of a batch.
         indices: The number of leading inputs that are masks and indices.
         pullback: From the inputs, the results and their cotangents, the cotangent of each input that can have one.
+        lines: Their number, for a kernel that a GPU runs line by line. Before its inputs it then gets the bounds of
+            the lines, or any scalar if the layout does not keep them. The other attributes do not count those.
+        is_in_cpp: Whether a CPU has native code for it too.
     """
 
     name: str
@@ -53,23 +58,39 @@ class Kernel:
     splits: bool = True
     indices: int = 0
     pullback: Pullback | None = dataclasses.field(default=None, compare=False, repr=False)
+    lines: int | None = None
+    is_in_cpp: bool = True
 
     is_native: ClassVar[bool] = True
 
     def __call__(self, *inputs: Any) -> Sequence[Array]:
         inputs = tuple(map(jnp.asarray, inputs))
-        if not (all(x.size and _is_whole(x) for x in inputs) and self._takes(inputs)):
+        if not (all(x.size and _is_whole(x) for x in inputs) and self._takes(self.without_bounds(inputs))):
             return self.on(None)(*inputs)
         return per_device(functools.partial(_primitive.bind, function=self, batch_axes=0))(*inputs)
 
     def on(self, platform: str | None) -> Definition:
-        return self.definition
+        return lambda *inputs: self.definition(*self.without_bounds(inputs))
+
+    def without_bounds(self, inputs: Sequence[Any]) -> Sequence[Any]:
+        return inputs[self.lines is not None :]
 
     def dtype(self, inputs: Sequence[Any]) -> np.dtype:
         return next((x.dtype for x in inputs if x.dtype.kind == "f"), np.dtype(np.int32))
 
     def _takes(self, inputs: Sequence[Array]) -> bool:
         return {x.dtype.name for x in inputs[self.indices :]} in ({"float32"}, {"float64"}, set())
+
+
+def kernel_path() -> str:
+    """Which code does the per-entry work: "native (…)" on a CPU, "CUDA (…)", or "pure JAX (…)" with the reason.
+
+    The environment variables `JAXCOMP_NATIVE` and `JAXCOMP_CUDA` choose, if they are set before the first call.
+    """
+    platform = placement.default_device().platform
+    if platform == "cpu":
+        return library.load().description
+    return cuda.description() if platform == "gpu" else f"pure JAX (on a {platform.upper()})"
 
 
 def by_platform(function: Callable[..., Array], shape: Shape, *inputs: Any, options: tuple = ()) -> Array:
@@ -119,9 +140,7 @@ class _Linearized(Kernel):
             function = _of_some(arrays[:count], places, {"function": kernel, "batch_axes": 0})
             return jax.jvp(function, [arrays[i] for i in places], [*arrays[-len(places) :]])[1]
 
-        return cls(
-            kernel.name, definition, kernel.shapes, kernel.rank, kernel.work, pullback=kernel.pullback, places=places
-        )
+        return cls(kernel.name, definition, kernel.shapes, kernel.rank, 0, pullback=kernel.pullback, places=places)
 
     def transposed(self, *arrays: Array) -> list[Array]:
         """The same, with the results' cotangents in place of the changes."""
@@ -176,16 +195,32 @@ def _lower_definition(platform: str) -> Callable[..., Any]:
     return mlir.lower_fun(functools.partial(_by_definition, platform=platform), multiple_results=True)
 
 
-def _lower_for_cpu(context: Any, *inputs: Any, function: Kernel, batch_axes: int) -> Any:
+def _may_be_native(context: Any, function: Kernel) -> bool:
     module = context.module_context
     is_partitioned = getattr(module.axis_context, "num_devices", 1) > 1  # a custom call would gather its inputs
-    is_native = function.is_native and function.rank <= MAX_RANK and library.is_loaded()
-    if not is_native or is_partitioned or module.lowering_parameters.for_export:
+    return function.is_native and not is_partitioned and not module.lowering_parameters.for_export
+
+
+def _lower_for_cuda(context: Any, *inputs: Any, function: Kernel, batch_axes: int) -> Any:
+    options: Any = {"function": function, "batch_axes": batch_axes}
+    found = cuda.lower(context, *inputs, **options) if _may_be_native(context, function) else None
+    return _lower_definition("gpu")(context, *inputs, **options) if found is None else found
+
+
+def _lower_for_tpu(context: Any, *inputs: Any, **options: Any) -> Any:
+    is_exported = context.module_context.lowering_parameters.for_export  # which refuses constraints on layouts
+    return _lower_definition("gpu" if is_exported else "tpu")(context, *inputs, **options)
+
+
+def _lower_for_cpu(context: Any, *inputs: Any, function: Kernel, batch_axes: int) -> Any:
+    is_in_cpp = function.is_in_cpp and function.rank <= MAX_RANK
+    if not (is_in_cpp and _may_be_native(context, function) and library.is_loaded()):
         return _lower_definition("cpu")(context, *inputs, function=function, batch_axes=batch_axes)
+    context = context.replace(avals_in=function.without_bounds(context.avals_in))
     shared = {i: o for i, o in function.overwrites if context.avals_in[i].shape == context.avals_out[o].shape}
     numbers = {"rank": np.int64(function.rank), "work": np.int64(function.work), "batch_axes": np.int64(batch_axes)}
     call = jax.ffi.ffi_lowering(library.TARGET, operand_output_aliases=shared)
-    return call(context, *inputs, kernel=function.name, splits=function.splits, **numbers)
+    return call(context, *function.without_bounds(inputs), kernel=function.name, splits=function.splits, **numbers)
 
 
 def _merged(inputs: Sequence[Any], places: Sequence[int], chosen: Sequence[Any]) -> list[Any]:
@@ -244,7 +279,8 @@ _primitive.multiple_results = True
 _primitive.def_abstract_eval(_results)
 _primitive.def_impl(_run_alone)
 mlir.register_lowering(_primitive, _lower_definition("gpu"))
-mlir.register_lowering(_primitive, _lower_definition("tpu"), platform="tpu")
+mlir.register_lowering(_primitive, _lower_for_tpu, platform="tpu")
+mlir.register_lowering(_primitive, _lower_for_cuda, platform="cuda")
 mlir.register_lowering(_primitive, _lower_for_cpu, platform="cpu")
 batching.fancy_primitive_batchers[_primitive] = _batch
 ad.primitive_jvps[_primitive] = _jvp

@@ -22,5 +22,13 @@ def is_cpu(device: Any) -> bool:
     return device.platform == "cpu"
 
 
+def are_on_one_accelerator(*arrays: Any) -> bool:
+    """Whether they are all known, and all there."""
+    if not all(isinstance(array, jax.Array) and device_of(array) for array in arrays):
+        return False
+    device, *others = {device for array in arrays for device in array.devices()}
+    return not others and not is_cpu(device)
+
+
 def has_float64(device: Any) -> bool:
     return device.platform != "tpu"

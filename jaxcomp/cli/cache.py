@@ -3,11 +3,9 @@
 import contextlib
 import os
 from collections.abc import Iterator
-from pathlib import Path
 
-import platformdirs
+from jaxcomp.support import cache
 
-VARIABLE = "JAXCOMP_CACHE"
 MOST_BYTES = 200_000_000
 OWN = "jaxcomp-compiled"  # JAX cannot prune a folder that was filled without a limit, so nothing else may share it
 
@@ -19,7 +17,7 @@ def caching() -> Iterator[None]:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     import jax
 
-    if (folder := _folder()) is None:
+    if (folder := cache.folder(OWN)) is None:
         yield
         return
     settings = {
@@ -35,15 +33,3 @@ def caching() -> Iterator[None]:
     finally:
         for name, value in before.items():
             jax.config.update(name, value)
-
-
-def _folder() -> Path | None:
-    chosen = os.environ.get(VARIABLE)
-    if chosen == "0":
-        return None
-    folder = (Path(chosen) if chosen else platformdirs.user_cache_path("jaxcomp")) / OWN
-    try:
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)  # what lies there gets run
-    except OSError:
-        return None
-    return folder if os.access(folder, os.W_OK) else None

@@ -12,13 +12,20 @@ def check(
     rank: Annotated[int, typer.Option(min=1)] = 10,
     float32: Annotated[bool, typer.Option("--float32", help="In place of float64. A TPU has nothing else.")] = False,
 ) -> None:
-    """Solve problems with known answers on this machine's GPU, TPU or CPU, and print the errors and the times."""
+    """Solve problems with known answers on this machine's GPU, TPU or CPU, and print the errors and the times.
+
+    On a GPU it also compares each CUDA kernel with its definition.
+    """
     if size < LEAST_LINES * rank:
         raise typer.BadParameter(f"Rank {rank} needs a size of at least {LEAST_LINES * rank}.", param_hint="--size")
     import jax
+    import numpy as np
 
     import jaxcomp as jc
     from jaxcomp.backend import placement
+    from jaxcomp.backend.cuda import driver, lowering
+    from jaxcomp.backend.cuda.launches import MAX_RANK
+    from jaxcomp.experiments import kernel_check
     from jaxcomp.experiments.device_check import Checks
 
     device = placement.default_device()
@@ -32,4 +39,15 @@ def check(
             is_sound &= (passes := found.error < found.limit)
             numbers = f"{found.error:9.0e}{found.limit:9.0e}{found.first:10.2f} s{found.later:9.3f} s"
             print(f"{found.name:24}{numbers}  {'ok' if passes else 'WRONG'}", flush=True)
+        with driver.switched(True):
+            reason, has_kernels = lowering.description(), driver.is_on()
+        if has_kernels or not placement.is_cpu(device):
+            print(f"\nEach kernel beside its definition: {reason}", flush=True)
+        if has_kernels:
+            limit = kernel_check.EPSILONS * np.finfo(checks.dtype).eps
+            for name, error in kernel_check.differences(min(rank, MAX_RANK), checks.dtype).items():
+                is_sound &= (passes := error < limit)
+                print(f"{name:24}{error:9.0e}{limit:9.0e}  {'ok' if passes else 'WRONG'}")
+            with driver.switched(True):
+                print(*lowering.description().split("; but ")[1:], sep="\n")
     raise typer.Exit(0 if is_sound else 1)

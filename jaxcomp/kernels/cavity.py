@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcomp.backend import tpu
@@ -93,7 +92,7 @@ def half_sweep(
         return _named(
             *side.locally(_on_a_device, takes, (WHOLE, WHOLE, *[SPLIT] * 4), layout.cols.mask, values, *numbers)
         )
-    return _named(*_by_kernel(side, layout.cols.mask, values, *numbers))
+    return _named(*by_kernel(side, layout.cols.mask, values, *numbers))
 
 
 def evidence(
@@ -114,10 +113,10 @@ def _on_a_device(side: ChunkedSide, crossing_mask: Array, values: Slots, *number
     """A line's entries lie on several devices, so its sums are taken first, and across them."""
     mean, variance, *_, site_precision, _, guess, _ = numbers
     sums = jax.lax.psum(evidence(side, Sites(values, site_precision), Cavity(mean, variance), guess), AXIS)
-    return _by_kernel(side, crossing_mask, values, *numbers, *sums)
+    return by_kernel(side, crossing_mask, values, *numbers, *sums)
 
 
-def _by_kernel(side: Side, crossing_mask: Array, values: Slots, *numbers: Array) -> tuple[Array, ...]:
+def by_kernel(side: Side, crossing_mask: Array, values: Slots, *numbers: Array) -> tuple[Array, ...]:
     chunked = side.as_chunked() if isinstance(side, DenseSide) else side
     assert isinstance(chunked, ChunkedSide)
 
@@ -132,8 +131,10 @@ def _by_kernel(side: Side, crossing_mask: Array, values: Slots, *numbers: Array)
     shapes = (lines, rank), (lines, rank, rank), (*slots, rank), slots, slots, slots
     work = 2 * max(rank, 8) ** 2 * (values.size + 2 * lines * rank)
     pullback = None if numbers[10:] else functools.partial(pull_back, same_side, 2 * work)
-    kernel = Kernel("half_sweep", definition, shapes, rank, work, ((7, 2), (8, 3)), indices=4, pullback=pullback)
-    return tuple(kernel(chunked.mask, chunked.line, chunked.twin, crossing_mask, values, *numbers))
+    kernel = Kernel(
+        "half_sweep", definition, shapes, rank, work, ((7, 2), (8, 3)), indices=4, pullback=pullback, lines=lines
+    )
+    return tuple(kernel(*chunked.indices(chunked.twin), crossing_mask, values, *numbers))
 
 
 def _named(mean: Array, covariance: Array, cavity_mean: Array, cavity_variance: Slots, *errors: Slots) -> HalfSweep:
@@ -156,8 +157,7 @@ def _half_sweep(side: Side, values: Slots, *numbers: Array) -> tuple[Array, ...]
         information = side.collect(chunk_sum(precision * surprise, regressors))
     widths = sizes[:, None, None] ** 2
     covariance = widths * (root @ blocks.inverse(blocks.add_diagonal(widths * (root.T @ gram @ root), 1)) @ root.T)
-    is_fixed = blocks.diagonal(root) == 0
-    whiten = solve_triangular(blocks.add_diagonal(root, is_fixed), jnp.diag(~is_fixed).astype(root.dtype), lower=True)
+    whiten = blocks.whitening(root)
     pull = (sizes[:, None] * jnp.atleast_2d(prior_mean) - guess) / widths[:, 0] @ whiten.T @ whiten
     move = blocks.apply(covariance, information + pull)
     mean = guess + move

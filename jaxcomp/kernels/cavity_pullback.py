@@ -20,15 +20,17 @@ def pull_back(
     same_side: Callable[..., Side], work: int, inputs: Sequence[Array], results: Sequence[Array], pulls: Sequence[Array]
 ) -> tuple[Array | None, ...]:
     """The `Kernel.pullback` of `cavity.half_sweep`."""
-    indices, (values, crossing_mean, crossing_variance) = inputs[:4], inputs[4:7]
-    (prior_mean, prior_covariance, site, damping, _, sizes), (mean, covariance) = inputs[9:], results[:2]
+    indices, (values, crossing_mean, crossing_variance) = inputs[:5], inputs[5:8]
+    (prior_mean, prior_covariance, site, damping, _, sizes), (mean, covariance) = inputs[10:], results[:2]
 
     def definition(mask: Array, line: Array, twin: Array, _: Array, *numbers: Array) -> tuple[Array, ...]:
         return _pull_back(same_side(mask, line, twin), twin, *numbers)
 
     shapes = values, crossing_mean, crossing_variance, values, mean, covariance, results[2], values
     rank, reused = mean.shape[1], ((13, 6), (14, 7))
-    kernel = Kernel("pull_half_sweep", definition, tuple(x.shape for x in shapes), rank, work, reused, indices=4)
+    kernel = Kernel(
+        "pull_half_sweep", definition, tuple(x.shape for x in shapes), rank, work, reused, indices=4, lines=len(mean)
+    )
     numbers = values, crossing_mean, crossing_variance, site, damping, mean, covariance
     d_values, d_mean, d_variance, d_site, d_information, d_precision, *d_old = kernel(*indices, *numbers, *pulls)
 
@@ -40,7 +42,7 @@ def pull_back(
     )
     d_prior = (d_information if prior_mean.ndim > 1 else thin.total(d_information)) @ precision, d_covariance
     d_site = d_site if site.ndim else thin.dot(d_site)
-    return *[None] * 4, d_values, d_mean, d_variance, *d_old, *d_prior, d_site, 0 * damping, None, None
+    return *[None] * 5, d_values, d_mean, d_variance, *d_old, *d_prior, d_site, 0 * damping, None, None
 
 
 def _pull_back(side: Side, twin: Array, values: Array, *numbers: Array) -> tuple[Array, ...]:

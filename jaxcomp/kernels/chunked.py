@@ -7,21 +7,30 @@ The functions below the class define the kernels of `backend/cpu/cpp/entries.h`,
 import functools
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Int
 
 from jaxcomp.backend.cpu.fusion import pieces, stored
 from jaxcomp.backend.kernel import MAX_RANK, Definition, Kernel
 from jaxcomp.backend.tpu import broadcast, sum_runs, take, take_slots
 from jaxcomp.kernels.side import Side, Slots, chunk_gram, chunk_sum, slot_dot
+from jaxcomp.support.pickling import Extensible
 
 
-class ChunkedSide(Side):
+class ChunkedSide(Side, Extensible):
     """Every index is in bounds, in empty slots too: `packing` sees to that."""
 
     line: Int[Array, " chunks"]  # the line that owns the chunk, in rising order
     crossing: Int[Array, "chunks width"]  # the entry's crossing line
     twin: Int[Array, "chunks width"]  # the entry's flat slot on the other side
+    # Each line's first chunk, and then the number of chunks. Without them a GPU's kernels search `line` each time.
+    bounds: Int[Array, " lines+1"] | None = eqx.field(default=None, kw_only=True)
+
+    def indices(self, index: Array) -> tuple[Array, ...]:
+        """The first inputs of a kernel that a GPU runs line by line."""
+        return np.int32(0) if self.bounds is None else self.bounds, self.mask, self.line, index  # type: ignore[return-value]
 
     def spread(self, per_line: Array) -> Array:
         return take(per_line, self.line)
@@ -41,8 +50,8 @@ class ChunkedSide(Side):
 
     def sums(self, values: Slots) -> Array:
         definition = functools.partial(_sums, self.lines)
-        kernel = Kernel("line_sums", definition, ((self.lines,),), 1, self.mask.size, indices=3)
-        return kernel(self.mask, self.line, self.crossing, values)[0]
+        kernel = Kernel("line_sums", definition, ((self.lines,),), 1, self.mask.size, indices=3, lines=self.lines)
+        return kernel(*self.indices(self.crossing), values)[0]
 
     def sample(self, own: Array, crossing: Array) -> Slots:
         def of(k: slice) -> Slots:
@@ -68,8 +77,10 @@ class ChunkedSide(Side):
 
     def _run(self, name: str, definition: Definition, shapes: tuple, *inputs: Array, passes: int = 1) -> Any:
         rank = inputs[-1].shape[1]
-        kernel = Kernel(name, definition, shapes, rank, passes * max(rank, 8) * self.mask.size, indices=3)
-        return kernel(self.mask, self.line, self.crossing, *inputs)
+        kernel = Kernel(
+            name, definition, shapes, rank, passes * max(rank, 8) * self.mask.size, indices=3, lines=self.lines
+        )
+        return kernel(*self.indices(self.crossing), *inputs)
 
 
 def _in_slots(mask: Array, line: Array, index: Array, own: Array) -> tuple[Array]:

@@ -39,6 +39,7 @@ class _Chunks(NamedTuple):
     line: AnyArray
     crossing: AnyArray = None
     twin: AnyArray = None
+    bounds: AnyArray = None
 
 
 def convert(xp: ModuleType, array: AnyArray) -> AnyArray:
@@ -95,7 +96,9 @@ def pack(rows: AnyArray, cols: AnyArray, kept: AnyArray, shape: tuple[int, int])
         return _on_device(index.astype(np.int32, copy=False) if xp is np else index.astype(np.int32))
 
     *sides, source = _chunked(rows, cols, kept, shape, count)
-    by_row, by_col = (ChunkedSide(_on_device(x.mask), len(x.degrees), *map(put, x[1:])) for x in sides)
+    by_row, by_col = (
+        ChunkedSide(_on_device(x.mask), len(x.degrees), *map(put, x[1:5]), bounds=put(x.bounds)) for x in sides
+    )
     return Packing(Layout(by_row, by_col), put(source), xp is np and _has_repeats(sides[0]))
 
 
@@ -177,7 +180,7 @@ def occupied_columns(layout: Layout) -> tuple[Layout, jax.Array | None]:
     local = jnp.cumsum(jnp.diff(cols.line, prepend=cols.line[:1]) > 0, dtype=np.int32)
     numbers = jnp.full(count, cols.lines, np.int32).at[local].set(cols.line)
     degrees = cols.degrees.at[numbers].get(mode="fill", fill_value=0)
-    cols = dataclasses.replace(cols, lines=count, degrees=degrees, line=local)
+    cols = dataclasses.replace(cols, lines=count, degrees=degrees, line=local, bounds=None)
     return Layout(dataclasses.replace(rows, crossing=local[rows.twin // width]), cols), numbers
 
 
@@ -208,7 +211,7 @@ def _chunked(
     source, row_slot = _fill(by_row, row_starts, rows, cols, kept)
     col_source, col_slot = _fill(by_col, col_starts, cols, rows, kept)
     row_links, col_links = (cols[source], col_slot[source]), (rows[col_source], row_slot[col_source])
-    return _Chunks(*by_row[:3], *row_links), _Chunks(*by_col[:3], *col_links), source
+    return _Chunks(*by_row[:3], *row_links, by_row.bounds), _Chunks(*by_col[:3], *col_links, by_col.bounds), source
 
 
 def _empty(degrees: AnyArray, count: int) -> tuple[_Chunks, AnyArray]:
@@ -228,7 +231,8 @@ def _empty(degrees: AnyArray, count: int) -> tuple[_Chunks, AnyArray]:
         owner = np.cumsum(np.bincount(ends[:-1], minlength=chunks + 1)[:chunks], dtype=np.int32)
     starts = (ends - owned) * width
     left = (starts + degrees)[owner] - width * xp.arange(chunks, dtype=np.int32)
-    return _Chunks(xp.arange(width, dtype=np.int32)[None] < left[:, None], degrees, owner), starts
+    mask = xp.arange(width, dtype=np.int32)[None] < left[:, None]
+    return _Chunks(mask, degrees, owner, bounds=xp.append(ends - owned, chunks)), starts
 
 
 def _fill(

@@ -1,7 +1,6 @@
 """The change of basis that gives two factors the same diagonal second moment (Moore 1981)."""
 
 import jax.numpy as jnp
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jaxcomp.backend.kernel import Kernel
@@ -31,8 +30,6 @@ def _balance(is_kept: Array, *moments: Array) -> tuple[Array, Array, Array]:
     sizes = jnp.where(jnp.arange(len(sizes)) < jnp.sum(is_kept), jnp.maximum(sizes, epsilon(sizes) * sizes[0]), 0)
 
     def basis(root: Array, rotation: Array) -> Array:
-        is_fixed = blocks.diagonal(root) == 0
-        solved = solve_triangular(blocks.add_diagonal(root, is_fixed).T, rotation * jnp.sqrt(sizes)[None])
-        return jnp.where(is_fixed[:, None], 0, solved)
+        return blocks.whitening(root).T @ (rotation * jnp.sqrt(sizes)[None])
 
     return basis(root_u, left), basis(root_v, right.T), sizes

@@ -1,5 +1,7 @@
 """Stacks of small symmetric positive definite matrices, one for each row or column."""
 
+from collections.abc import Sequence
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxcomp.backend import tpu
-from jaxcomp.backend.kernel import Kernel, by_platform
+from jaxcomp.backend.kernel import Definition, Kernel, by_platform
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.linalg.scalars import divide, epsilon
 
@@ -25,7 +27,53 @@ def add_diagonal(blocks: Float[Array, "... r r"], added: ArrayLike) -> Float[Arr
 
 def cholesky(blocks: Float[Array, "... r r"]) -> Float[Array, "... r r"]:
     """Lower Cholesky factors."""
-    return jax.lax.linalg.cholesky(_inflated(blocks))
+    return _cholesky(_inflated(blocks))
+
+
+@jax.custom_jvp
+def _cholesky(blocks: Array) -> Array:
+    return _on_gpu("cholesky", lambda blocks: (jax.lax.linalg.cholesky(blocks),), blocks, blocks.shape)[0]
+
+
+@_cholesky.defjvp
+@full_precision
+def _cholesky_jvp(blocks: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    factor, size = _cholesky(blocks[0]), blocks[0].shape[-1]
+    whiten, halved = inverse_triangle(factor), np.tri(size, dtype=factor.dtype) - np.eye(size, dtype=factor.dtype) / 2
+    whitened = whiten @ ((changes[0] + changes[0].mT) / 2) @ whiten.mT
+    return factor, factor @ (whitened * jnp.broadcast_to(halved, factor.shape))
+
+
+@jax.custom_jvp
+def inverse_triangle(lower: Float[Array, "... r r"]) -> Float[Array, "... r r"]:
+    """By forward substitution."""
+
+    def definition(lower: Array) -> tuple[Array]:
+        return (
+            solve_triangular(
+                lower, jnp.broadcast_to(jnp.eye(lower.shape[-1], dtype=lower.dtype), lower.shape), lower=True
+            ),
+        )
+
+    return _on_gpu("invert_triangles", definition, lower, lower.shape)[0]
+
+
+@inverse_triangle.defjvp
+@full_precision
+def _inverse_triangle_jvp(lower: tuple[Array], changes: tuple[Array]) -> tuple[Array, Array]:
+    found = inverse_triangle(lower[0])
+    return found, -found @ jnp.tril(changes[0]) @ found
+
+
+def whitening(root: Float[Array, "r r"]) -> Float[Array, "r r"]:
+    """The inverse of a `root`, which is zero in the components that are fixed."""
+    is_fixed = diagonal(root) == 0
+    return jnp.where(is_fixed[None], 0, inverse_triangle(add_diagonal(root, is_fixed)))
+
+
+def _on_gpu(name: str, definition: Definition, blocks: Array, *shapes: tuple[int, ...]) -> Sequence[Array]:
+    """A CPU leaves these to LAPACK. On a GPU a library's call would keep the loop around it out of a graph."""
+    return Kernel(name, definition, shapes, blocks.shape[-1], 0, is_in_cpp=False)(blocks)
 
 
 def _inflated(blocks: Array) -> Array:
@@ -43,8 +91,7 @@ def root(covariance: Float[Array, "r r"]) -> Float[Array, "r r"]:
 
 def inverse_root(blocks: Float[Array, "... r r"]) -> Float[Array, "... r r"]:
     """The inverse of each block's Cholesky factor."""
-    identity = jnp.broadcast_to(jnp.eye(blocks.shape[-1], dtype=blocks.dtype), blocks.shape)
-    return solve_triangular(cholesky(blocks), identity, lower=True)
+    return inverse_triangle(cholesky(blocks))
 
 
 @jax.custom_jvp
@@ -96,8 +143,13 @@ def _apply(blocks: Array, vectors: Array) -> tuple[Array]:
     return (tpu.product(blocks, vectors[..., None])[..., 0],)
 
 
+def eigh(blocks: Float[Array, "... r r"]) -> Sequence[Array]:
+    """The rising eigenvalues of positive semi-definite matrices, and their vectors."""
+    return _on_gpu("eigh", jnp.linalg.eigh, blocks, blocks.shape[:-1], blocks.shape)
+
+
 def pseudo_inverse(blocks: Float[Array, "lines r r"]) -> Float[Array, "lines r r"]:
     """Zero in the directions in which a block is singular to rounding."""
-    values, vectors = jnp.linalg.eigh(blocks)
+    values, vectors = eigh(blocks)
     inverses = divide(1, jnp.where(values > 20 * epsilon(values) * values[:, -1:], values, 0))
     return (vectors * inverses[:, None]) @ vectors.mT

@@ -63,12 +63,13 @@ def keep_leading(svd: SVD, count: ArrayLike) -> SVD:
 
 
 def _svd(matrix: Array) -> SVD:
-    size = matrix.shape[-1]
-    if matrix.shape != (size, size) or size > MOST_JACOBI:
-        return _lapack_svd(matrix)
-    return SVD(
-        *Kernel("svd", _lapack_svd, (matrix.shape, (size,), matrix.shape), 1, 20 * size**3, splits=False)(matrix)
+    *stack, rows, cols = matrix.shape
+    size = min(rows, cols)
+    shapes, is_in_cpp = (
+        ((*stack, rows, size), (*stack, size), (*stack, size, cols)),
+        not stack and rows == cols <= MOST_JACOBI,
     )
+    return SVD(*Kernel("svd", _lapack_svd, shapes, 1, 20 * size**3, splits=False, is_in_cpp=is_in_cpp)(matrix))
 
 
 def _lapack_svd(matrix: Array) -> SVD:

@@ -45,10 +45,11 @@ def inner(left: Float[Array, "rows r"], right: Float[Array, "rows r"]) -> Float[
 
 def qr(matrix: Float[Array, "... rows cols"]) -> tuple[Array, Array]:
     """The thin QR decomposition. LAPACK's is slow at this shape, and leaves its threads spinning beside XLA's."""
-    if matrix.ndim > 2 or matrix.shape[0] < matrix.shape[1]:
-        return _qr(matrix)
-    cols = matrix.shape[1]
-    q, r = Kernel("qr", _qr, (matrix.shape, (cols, cols)), 1, 2 * matrix.size * cols, splits=False)(matrix)
+    *stack, rows, cols = matrix.shape
+    shapes = (*stack, rows, min(rows, cols)), (*stack, min(rows, cols), cols)
+    q, r = Kernel("qr", _qr, shapes, 1, 2 * matrix.size * cols, splits=False, is_in_cpp=not stack and rows >= cols)(
+        matrix
+    )
     return q, r
 
 

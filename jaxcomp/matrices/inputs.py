@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
+from jaxcomp.backend import placement
 from jaxcomp.kernels.layout import Layout
 from jaxcomp.matrices.observations import Observations
 from jaxcomp.matrices.side_information import as_groups
@@ -30,7 +31,8 @@ def as_observations(data: Any) -> Observations:
             f"The data are a {type(data).__name__}. Pass an array with NaN for missing values, a masked "
             "array, a sparse matrix, or Observations.from_entries(rows, cols, values, shape)."
         )
-    if not is_traced(array := checks.as_array("array", data)):
+    can_stay = placement.are_on_one_accelerator(data) and data.shape[1:] != (3,)
+    if not can_stay and not is_traced(array := checks.as_array("array", data)):
         labels.warn_of_triples(array, labels.of_columns(data))
     return Observations.from_dense(data)
 

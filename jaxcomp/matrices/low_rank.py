@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcomp.backend import devices
 from jaxcomp.backend.precision import full_precision
-from jaxcomp.linalg import scalars
+from jaxcomp.linalg import scalars, thin
 from jaxcomp.linalg.svd import SVD, svd_of_product
 from jaxcomp.support import checks
 from jaxcomp.support.tracing import is_traced
@@ -125,7 +125,7 @@ def _side_by_side(first: Array, second: Array) -> Array:
 @jax.custom_jvp
 @full_precision
 def _norm_of_product(left: Array, right: Array) -> Array:
-    return scalars.norm(left @ jnp.linalg.qr(right, mode="r").T)
+    return scalars.norm(left @ thin.qr(right)[1].T)
 
 
 @_norm_of_product.defjvp

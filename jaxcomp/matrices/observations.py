@@ -1,6 +1,7 @@
 """The data: which entries of a matrix are known, and their values."""
 
 import dataclasses
+import re
 from typing import Any, Literal, NamedTuple
 
 import equinox as eqx
@@ -10,7 +11,8 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcomp.backend import devices, limits
+from jaxcomp.backend import devices, limits, placement
+from jaxcomp.backend.control import is_tracing
 from jaxcomp.kernels import packing
 from jaxcomp.kernels.packing import convert
 from jaxcomp.kernels.sharded import beside, on_host
@@ -76,6 +78,8 @@ class Observations(Entries, Extensible):
         """
         limits.check_shape(shape := checks.matrix_shape(shape))
         checks.one_of("duplicates", duplicates, "error", "mean")
+        if mesh is None and (laid_out := _where_they_are((rows, cols, values), mask, shape, duplicates)) is not None:
+            return laid_out
         rows, cols, values, mask = devices.whole(rows, cols, values, mask)
         length = _common_length(rows=rows, cols=cols, values=values)
         kept = _kept(values, mask, (length,))
@@ -113,6 +117,10 @@ class Observations(Entries, Extensible):
 
         If the array is traced and mostly missing, a concrete `mask` allows the faster sparse layout.
         """
+        if mask is None and _can_stay(array) and array.ndim == 2:  # type: ignore[union-attr]
+            cells = jnp.nonzero(~jnp.isnan(array))
+            if (laid_out := _where_they_are((*cells, array[cells]), None, array.shape, "error")) is not None:  # type: ignore
+                return laid_out
         array, mask = devices.whole(array, mask)
         shape = checks.as_array("array", array).shape
         if len(shape) != 2:
@@ -193,6 +201,32 @@ def of_distinct_entries(
     layout, source, _ = packing.pack(rows, cols, kept, shape)
     listing = Listing(source, jnp.asarray(np.int32(len(values))), jnp.asarray(xp.any(kept)))
     return _fill(layout, listing, checks.as_array("values", values))
+
+
+def _can_stay(*arrays: Any) -> bool:
+    return placement.are_on_one_accelerator(*arrays) and not is_tracing()
+
+
+def _where_they_are(lists: tuple, mask: Any, shape: tuple[int, int], duplicates: str) -> Observations | None:
+    """Lays out lists that are on an accelerator, as if they were traced. None leaves it to the host, which can also
+    say what is wrong with them.
+    """
+    if not _can_stay(*(given := lists if mask is None else (*lists, mask))):
+        return None
+    length, kinds = lists[0].size, "".join(array.dtype.kind for array in given)
+    if not length or {array.shape for array in given} != {(length,)} or not re.fullmatch("[iu][iu][biuf]b?", kinds):
+        return None
+    mask = jnp.ones_like(lists[0], bool) if mask is None else mask
+    padded = [jnp.pad(x, (0, packing.bucket(length) - length)) for x in (*lists, mask)]
+    found = _traced_from_entries(padded, shape, duplicates)
+    listing = dataclasses.replace(found.listing, length=jnp.full_like(found.listing.length, length))
+    return dataclasses.replace(found, listing=listing) if found.valid else None
+
+
+@eqx.filter_jit
+def _traced_from_entries(lists: list[Array], shape: tuple, duplicates: Any) -> Observations:
+    rows, cols, values, mask = lists
+    return Observations.from_entries(rows, cols, values, shape, mask=mask, duplicates=duplicates)
 
 
 def _check_mesh(mesh: Any, is_known: bool) -> None:

@@ -11,6 +11,7 @@ import scipy.sparse
 from jaxtyping import Array, Bool, Float
 
 from jaxcomp.backend.precision import full_precision
+from jaxcomp.linalg import thin
 from jaxcomp.support import checks, labels
 from jaxcomp.support.labels import Labels
 from jaxcomp.support.tracing import AnyArray, is_traced, namespace
@@ -186,4 +187,4 @@ def _row_space(group: AnyArray) -> AnyArray | None:
     """A ridge regression sees only the inner products of the lines, which this basis keeps, to first order too."""
     if group.shape[1] <= len(group):
         return None
-    return jnp.linalg.qr(jax.lax.stop_gradient(group).T)[0] if is_traced(group) else np.linalg.qr(group.T)[0]
+    return thin.qr(jax.lax.stop_gradient(group).T)[0] if is_traced(group) else np.linalg.qr(group.T)[0]

@@ -160,9 +160,8 @@ def after_fit(blank: State, fit: Posterior) -> State:
         prior._replace(covariance=blocks.add_diagonal(prior.covariance, floor)) for prior in map(Shared.fit, (u, v))
     )
 
-    root = blocks.cholesky(cols.covariance)
-    whiten = jnp.linalg.inv(root)
-    shares, directions = jnp.linalg.eigh(whiten @ blocks.add_diagonal(v.covariance, is_spare * floor) @ whiten.T)
+    whiten = blocks.inverse_root(cols.covariance)
+    shares, directions = blocks.eigh(whiten @ blocks.add_diagonal(v.covariance, is_spare * floor) @ whiten.T)
     directions = whiten.T @ directions
     gram = directions * (1 / jnp.clip(shares, rounding, 1) - 1)[:, None] @ directions.mT
     pull = (v.mean - cols.mean[None]) @ whiten.T @ whiten

@@ -85,13 +85,12 @@ SERIES = Format("jaxcomp_series_format", 1, _SCORES | _MODEL | {"inflation": "",
 
 def of_posterior(posterior: Posterior, *, is_pickled: bool) -> Arrays:
     own = posterior.u, posterior.v, posterior.prior, posterior.noise_variance, posterior.scale
-    groups = [(_POSTERIOR, own), *((names, getattr(posterior, field)) for field, (_, names) in _PARTS.items())]
-    if (forecast := posterior.forecast) is not None:
-        groups.append((_UNITS | _ROTATION | _FORECAST, forecast))
+    groups = [(_POSTERIOR, own), (_UNITS | _ROTATION | _FORECAST, posterior.forecast)]
+    groups += [(names, getattr(posterior, field)) for field, (_, names) in _PARTS.items()]
     arrays: Arrays = {}
-    for names, part in groups:
-        arrays |= zip(names, jax.tree.leaves(part, lambda x: x is None), strict=part is not None)
-    arrays = {name: array for name, array in arrays.items() if array is not None or name in _POSTERIOR}
+    for names, part in (group for group in groups if group[1] is not None):
+        arrays |= zip(names, jax.tree.leaves(part, lambda x: x is None), strict=True)
+    arrays = {name: array for name, array in arrays.items() if array is not None or name not in _ROTATION}
     likelihood = posterior.likelihood
     return arrays if likelihood is None else arrays | stored_likelihoods.as_arrays(likelihood, is_pickled=is_pickled)
 

@@ -62,7 +62,7 @@ def as_factors(name: str, start: Any, kinds: str) -> LowRank:
     matrix = start.matrix if isinstance(start, Solution) else start
     if not isinstance(matrix, LowRank | SVD):
         raise TypeError(
-            f"{name} is a {type(start).__name__}, but must be {kinds}. For factors, pass LowRank(left, right)."
+            f"{name} must be {kinds}, not a {type(start).__name__}. For factors, pass LowRank(left, right)."
         )
     return LowRank(*(checks.real_array(f"{name}.{side}", getattr(matrix, side)) for side in ("left", "right")))
 

@@ -50,8 +50,9 @@ class Compaction(NamedTuple):
         def side(old: Any, own: Numbering, other: Numbering) -> ChunkedSide:
             degrees, line, crossing = map(np.asarray, (old.degrees, old.line, old.crossing))
             line = np.where(degrees[line] > 0, own.places[line], len(own.kept) - 1)  # of the chunks that pad
+            bounds = jax.device_put(np.searchsorted(line, np.arange(len(own.kept) + 1)).astype(np.int32))
             degrees, line, crossing = jax.device_put((degrees[own.kept], line.astype(np.int32), other.places[crossing]))
-            return ChunkedSide(old.mask, len(own.kept), degrees, line, crossing, old.twin)
+            return ChunkedSide(old.mask, len(own.kept), degrees, line, crossing, old.twin, bounds=bounds)
 
         layout = Layout(side(observed.layout.rows, *self), side(observed.layout.cols, *self[::-1]))
         measured = observed.measurements

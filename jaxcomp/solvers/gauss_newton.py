@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from jaxcomp.backend.control import select
 from jaxcomp.least_squares import fit_rows, row_inverses
 from jaxcomp.least_squares.normal_equations import solve_damped
-from jaxcomp.linalg import blocks
+from jaxcomp.linalg import blocks, thin
 from jaxcomp.linalg.scalars import divide, epsilon
 from jaxcomp.linalg.svd import keep_leading
 from jaxcomp.matrices.entries import Entries
@@ -93,7 +93,7 @@ class GaussNewton(Solver):
 
         def attempt(damping: Array) -> State:
             moved = state.u + solve(gradient, damping)
-            return _eliminate(wide, jnp.linalg.qr(moved)[0], damping, state.active)
+            return _eliminate(wide, thin.qr(moved)[0], damping, state.active)
 
         untried = state._replace(residual=state.residual + jnp.inf, damping=state.damping / 10)
         trial = jax.lax.while_loop(

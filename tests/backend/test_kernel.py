@@ -19,8 +19,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxcomp as jc
 from jaxcomp.backend.cpu import library
+from jaxcomp.experiments.kernel_check import all_kernels, inputs
 from jaxcomp.linalg import thin
-from tests.backend.cases import all_kernels, inputs
 
 ROOT = Path(__file__).parents[2]
 SOURCES = ROOT / "jaxcomp" / "backend" / "cpu" / "cpp"
@@ -191,20 +191,25 @@ def test_the_widest_registers_match_the_definitions_on_any_processor(tmp_path):
     assert result.stdout.strip() == "native (portable)", result.stderr[-3000:]
 
 
-@pytest.mark.skipif(sys.platform != "linux", reason="preloads GCC's runtime")
-def test_no_index_reads_or_writes_out_of_bounds(tmp_path):
+def sanitizer():
+    """The environment of a process that loads code built with AddressSanitizer."""
     runtimes = [
         subprocess.check_output(["c++", f"-print-file-name={name}"], text=True).strip()
         for name in ("libasan.so", "libstdc++.so")
     ]
     if not all(map(os.path.isabs, runtimes)):
         pytest.skip("the compiler has no AddressSanitizer")
+    # Recording where each block was allocated would take half of the run, and finds nothing.
+    return {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0"}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="preloads GCC's runtime")
+def test_no_index_reads_or_writes_out_of_bounds(tmp_path):
+    environment = sanitizer()
     flags = ["-std=c++17", "-fsanitize=address", "-shared", "-fPIC", "-w", "-Wno-psabi"]
     built = tmp_path / "_portable.abi3.so"
     subprocess.run(
         ["c++", *flags, "-isystem", jax.ffi.include_dir(), SOURCES / "portable.cc", "-o", built], cwd=ROOT, check=True
     )
-    # Recording where each block was allocated would take half of the run, and finds nothing.
-    sanitizer = {"LD_PRELOAD": " ".join(runtimes), "ASAN_OPTIONS": "detect_leaks=0:malloc_context_size=0"}
-    result = python("-m", "tests.backend.cases", tmp_path, **sanitizer)
+    result = python("-m", "tests.backend.cases", tmp_path, **environment)
     assert result.stdout.split() == [str(built), "clean"], result.stderr[-3000:]

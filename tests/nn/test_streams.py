@@ -220,7 +220,7 @@ def test_a_state_of_the_last_release_goes_on_learning():
 
 
 def test_a_state_that_cannot_fit_is_refused(monkeypatch):
-    monkeypatch.setattr(limits, "on_device", lambda: limits.Cap(4 * 2**30, 0))
+    monkeypatch.setattr(limits, "on_device", lambda *_: limits.Cap(4 * 2**30, 0))
     with pytest.raises(ValueError, match=r"1,000,000 columns and rank 64.*GiB"):
         jc.nn.Factorization(10**6, 64).init_state()
 

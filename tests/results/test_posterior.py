@@ -70,8 +70,8 @@ def test_the_bound_grows_until_components_die(monkeypatch):
         assert jc.complete(observe(problem)).rank == 3
 
 
-@pytest.mark.parametrize(("decay", "rank"), [(1.0, 22), (0.4, 12)], ids=["flat", "fading"])
-def test_the_bound_stops_growing_once_further_components_would_not_pay(decay, rank, monkeypatch):
+@pytest.mark.parametrize(("decay", "bound"), [(1.0, 24), (0.5, 12)], ids=["flat", "fading"])
+def test_the_bound_stops_growing_once_further_components_would_not_pay(decay, bound, monkeypatch):
     """A gap after five strong components must not pass for fading."""
     monkeypatch.setattr(rank_search, "FIRST_BOUND", 6)
     monkeypatch.setattr(rank_search, "WORTHWHILE", 0.05)
@@ -81,7 +81,7 @@ def test_the_bound_stops_growing_once_further_components_would_not_pay(decay, ra
         random.normal(size=(150, 22)) * strengths @ random.normal(size=(22, 140)) + random.normal(size=(150, 140)) / 2
     )
     solution = jc.complete(np.where(random.random(values.shape) < 0.8, values, nan))
-    assert solution.rank == rank
+    assert solution.rank == min(bound, 22)
 
 
 def test_an_exact_fit_that_any_values_would_have_is_not_trusted():

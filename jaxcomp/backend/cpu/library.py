@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import jax
 
-from jaxcomp.backend import placement, plugins
+from jaxcomp.backend import plugins
 
 FOLDER = Path(__file__).parent
 SWITCH = "JAXCOMP_NATIVE"
@@ -56,13 +56,3 @@ def load() -> Library:
 
 def is_loaded() -> bool:
     return load().file is not None
-
-
-def kernel_path() -> str:
-    """Which code does the per-entry work: "native (…)", or "pure JAX (…)" with the reason.
-
-    To turn the native kernels off, set the environment variable `JAXCOMP_NATIVE=0` before the first call.
-    """
-    if (platform := placement.default_device().platform) != "cpu":
-        return f"pure JAX (on a {platform.upper()})"
-    return load().description

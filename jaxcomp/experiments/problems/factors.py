@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from jaxcomp.linalg import thin
+
 Factors = tuple[Float[Array, "rows rank"], Float[Array, "cols rank"]]
 
 
@@ -28,5 +30,5 @@ def sparse(key: PRNGKeyArray, shape: tuple[int, int], rank: int, densities: Floa
 
 def _orthonormal(matrix: Array) -> Array:
     """With the signs fixed, the basis is uniformly distributed and the same on every kind of device."""
-    q, r = jnp.linalg.qr(matrix)
+    q, r = thin.qr(matrix)
     return q * jnp.where(jnp.diagonal(r) < 0, -1, 1)[None]

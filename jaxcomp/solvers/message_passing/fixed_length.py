@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxcomp.kernels.side import Slots
 from jaxcomp.likelihoods.data import Controls
+from jaxcomp.linalg import thin
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.linalg.trees import frozen
 from jaxcomp.matrices.low_rank import LowRank
@@ -78,5 +79,5 @@ def _leaning(draws: Float[Array, "lines rank"], features: Features | None, key: 
         return draws
     given, rank = features.design[:, 1:], draws.shape[1]
     size = max(given.shape[1], rank)
-    mixing = jnp.linalg.qr(random.draw(key, (size, 0), rank, draws.dtype).left)[0][: given.shape[1]]
+    mixing = thin.qr(random.draw(key, (size, 0), rank, draws.dtype).left)[0][: given.shape[1]]
     return draws + LEANING * (size / given.shape[1]) ** 0.5 * given @ mixing

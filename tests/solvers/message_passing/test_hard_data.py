@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from unittest import mock
 
 import jax
 import numpy as np
@@ -32,10 +33,11 @@ def solve(problem, **options):
     return jc.complete(patterns.in_one_layout(problem), BOUND, **options)
 
 
-def test_a_clean_uniform_problem_enters_no_further_stage(monkeypatch):
-    monkeypatch.setattr(eager, "enter", None)
-    assert error(solve(problem := make(3)), problem) < 1e-9
-    assert error(solve(problem := make(3, noise=0.1)), problem) < 0.1
+@pytest.mark.parametrize(("noise", "tolerance"), [(0, 1e-9), (0.1, 0.1)])
+def test_a_clean_uniform_problem_compiles_no_rare_phase(noise, tolerance):
+    with mock.patch.object(eager, "prepare", wraps=eager.prepare) as prepare:
+        assert error(solve(problem := make(3, noise=noise)), problem) < tolerance
+    assert prepare.call_count == 1  # the start
 
 
 @pytest.mark.parametrize("pattern", patterns.PATTERNS)

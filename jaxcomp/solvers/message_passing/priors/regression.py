@@ -10,7 +10,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcomp.backend.control import when
@@ -128,7 +127,7 @@ def _regress(features: Features, found: Factor, damping: ArrayLike, old: Regress
 def _evidence(found: Factor, prior: Regression) -> _Evidence:
     alive, root = blocks.diagonal(prior.covariance) > 0, blocks.root(prior.covariance)
     identity, living = jnp.diag(alive.astype(root.dtype)), alive[:, None]
-    whiten = solve_triangular(blocks.add_diagonal(root, ~alive), identity, lower=True)
+    whiten = blocks.whitening(root)
     rotation = svd_of_matrix(2 * identity - whiten @ thin.mean(found.covariance) @ whiten.T).u
     whiten, origin = rotation.T @ whiten, thin.mean(prior.mean)
     outer = (whiten[:, :, None] * whiten[:, None]).reshape(len(alive), -1)
