@@ -108,7 +108,8 @@ def sweep(*_):
     one = batch.Task(np.int32(1), np.zeros(2, np.uint32), kind.numbers(point))
     tasks = jax.tree.map(lambda x: np.stack([x] * TRIALS), one)
     slots = jax.eval_shape(jax.vmap(functools.partial(batch.start, solver, kind, False)), tasks)
-    return functools.partial(batch.work, solver, kind, False, None), (slots, batch.Order(tasks, np.int32(1), np.False_))
+    work = batch.Work(solver, kind, batch.Wanted(), batch.Widths(TRIALS, TRIALS // 8, 2))
+    return work.on_queue, (batch.Order(tasks, np.int32(1), np.False_), slots)
 
 
 PROGRAMS = {"half-sweep": half_sweep, "default": functools.partial(solved, None)}

@@ -41,11 +41,11 @@ def thresholds(run):
     """Figures 1, 2, 5 and 6: recovery against oversampling, at 1000², rank 5."""
     pursuit, r3mc = ADAPTIVE
     methods = {
-        10: {"MatrixIRLS": Method(as_published(10), 1.5)}
+        10: {"MatrixIRLS": Method(as_published(10), 1.5), "The default": search.DEFAULT}
         | {label: Method(solver, 1.8) for label, solver in ADAPTIVE.items()}
         | FIXED_RANK
         | {"R3MC, Polak-Ribière": Method(jc.R3MC(beta="polak-ribiere", tolerance=1e-9), None, near=2.7)},
-        1e5: {"MatrixIRLS": Method(as_published(1e5), 1.9)}
+        1e5: {"MatrixIRLS": Method(as_published(1e5), 1.9), "The default": search.DEFAULT}
         | {pursuit: Method(ADAPTIVE[pursuit], 1.8), r3mc: Method(ADAPTIVE[r3mc], 1.7)}
         | {label: method._replace(published=None) for label, method in FIXED_RANK.items()},
     }
@@ -53,12 +53,12 @@ def thresholds(run):
         f"{label}, κ = {condition:g}": (label, condition) for condition in methods for label in methods[condition]
     }
     figure, both = panels(2, width=6)
-    colours = dict(zip(methods[10], ["black", *(f"C{number}" for number in range(10)), "navy"], strict=True))
+    colours = dict(zip(methods[10], ["black", "red", *(f"C{number}" for number in range(10)), "navy"], strict=True))
     table = common.Table("Method", *search.COLUMNS)
     for name, (label, condition) in run.wanted(labelled).items():
         method, success, axes = methods[condition][label], SUCCESS[condition], both[int(condition > 10)]
         setting = Setting(SQUARE, 5, 0, geometric(condition, 5))
-        curve = search.measure(run, setting, method, success, 100 if condition == 10 else 50)
+        curve = search.measure(run, name, setting, method, success, 100 if condition == 10 else 50)
         table.row(name, *search.cells(method, curve, success))
         search.draw(axes, label, method, curve, success, colours[label])
         axes.plot(*published_curve(run.options.curves, label, condition), ":", color=colours[label], lw=1)

@@ -25,6 +25,7 @@ def thresholds(run):
     """Figure 3: recovery against oversampling at 1000², with σ = (10, 8, 4, 2, 1). GNMR came later."""
     methods = {
         "R2RILS": Method(R2RILS, 1.5),
+        "The default": search.DEFAULT,
         "FPCA": Method(jc.FPCA(tolerance=1e-7), 3.4),
         "OptSpace": Method(jc.OptSpace(tolerance=1e-10, max_steps=100), None),
         "HM-IRLS": Method(jc.HMIRLS(tolerance=1e-10, max_steps=100), None, near=2.0),
@@ -33,7 +34,7 @@ def thresholds(run):
     figure, (axes,) = panels(1, width=6)
     table = common.Table("Method", *search.COLUMNS)
     for label, method in run.wanted(methods).items():
-        curve = search.measure(run, MILD, method, 1e-4, 50)
+        curve = search.measure(run, label, MILD, method, 1e-4, 50)
         table.row(label, *search.cells(method, curve, 1e-4))
         search.draw(axes, label, method, curve, 1e-4)
     axes.legend(fontsize="small")

@@ -1,15 +1,20 @@
-"""The median error against oversampling, and the least oversampling at which it counts as recovery."""
+"""The median error against oversampling, and where half of the matrices are recovered. These are sweeps."""
 
 import dataclasses
+import re
 from typing import NamedTuple
 
 import numpy as np
 
 import jaxcomp as jc
+from benchmarks import common
+from benchmarks.papers.trials import TINY_OVERSAMPLING
+from jaxcomp.experiments import sweep
 
-GRID = [tenths / 10 for tenths in range(11, 41)]
-REACH = 6  # points that the quick search walks
-COLUMNS = "Published", "Ours", "Recovered at each ρ"
+GRID = [1.05, *(tenths / 10 for tenths in range(11, 41))]
+REACH = 8  # points that the quick search walks each way
+CLEAR = 0.25  # It stops where the share recovered is this close to 0 or 1.
+COLUMNS = "Published", "Ours", "95% interval", "Recovered at each ρ"
 
 
 class Method(NamedTuple):
@@ -19,53 +24,55 @@ class Method(NamedTuple):
     quick_steps: int | None = None  # a lower cap for the quick size, where failures would cost most of the time
 
 
-def measure(run, setting, method, success, full_trials):
-    """The errors by ρ. The full size takes the whole grid.
+DEFAULT = Method(jc.MessagePassing(), None, near=1.2)
 
-    The quick size walks from the published threshold, down while the median succeeds and up while it fails, and
-    leaves a point as soon as further trials cannot change the verdict.
-    """
-    curve, seeds = {}, run.seeds(3, full_trials)
-    solver = method.solver
+
+def measure(run, name, setting, method, success, full_trials):
+    """The full size takes the whole grid. The quick size walks from the published threshold, down and then up."""
+    solver, (shape, rank) = method.solver, run.sized(setting.shape, setting.rank)
     if method.quick_steps and not run.is_full:
         solver = dataclasses.replace(solver, max_steps=method.quick_steps)
+    file = common.OUT / "papers" / run.name / (re.sub(r"\W+", "-", f"{name} {run.options.size}") + ".csv")
+    options = {"spectrum": setting.spectrum[:rank], "trials": len(run.seeds(3, full_trials)), "out": file}
 
-    def succeeds(oversampling):
-        errors = curve[oversampling] = []
-        for seed in seeds:
-            errors.append(run.trial(setting._replace(oversampling=oversampling), solver, seed)["error"])
-            recovered = np.sum(np.array(errors) < success)
-            if not run.is_full and max(recovered, len(errors) - recovered) > len(seeds) / 2:
-                break
-        return np.median(errors) < success
+    def at(oversampling):
+        return sweep(shape, rank, oversampling=oversampling, solver={"it": solver}, **options)
 
-    if run.is_full:
-        for oversampling in GRID:
-            succeeds(oversampling)
-        return curve
+    def share(oversampling):
+        return np.mean(at(oversampling).where(oversampling=oversampling)["error"] < success)
+
+    if run.is_full or run.is_tiny:
+        return at(GRID if run.is_full else TINY_OVERSAMPLING)
     first = GRID.index(method.published or method.near)
-    downwards = succeeds(GRID[first])
-    for oversampling in (GRID[:first][::-1] if downwards else GRID[first + 1 :])[: 1 if run.is_tiny else REACH]:
-        if succeeds(oversampling) != downwards:
-            break
-    return dict(sorted(curve.items()))
+    for points, end in (GRID[first::-1], 0), (GRID[first:], 1):
+        for point in points[:REACH]:
+            if abs(share(point) - end) <= CLEAR:
+                break
+    return at(GRID[first])
 
 
-def cells(method, curve, success):
+def cells(method, results, success):
     """For `COLUMNS`."""
-    recovering = [point for point, errors in curve.items() if np.median(errors) < success]
-    if not recovering:
-        found = f"above {max(curve)}"
-    else:
-        found = f"at most {min(curve)}" if recovering[0] == min(curve) else recovering[0]
-    counts = (f"{point}: {np.sum(np.array(errors) < success)}/{len(errors)}" for point, errors in curve.items())
-    return method.published or "none", found, ", ".join(counts)
+    (found,), curve = results.thresholds("oversampling", success=success), _curve(results)
+
+    def shown(x):
+        """It is NaN after a single point."""
+        is_below = x < 0 or (np.isnan(x) and 2 * found.recovered > found.trials)
+        return f"{x:.2f}" if np.isfinite(x) else f"below {min(curve)}" if is_below else f"above {max(curve)}"
+
+    value, low, high = map(shown, (found.value, found.low, found.high))
+    counts = (f"{point}: {np.sum(errors < success)}/{len(errors)}" for point, errors in curve.items())
+    return method.published or "none", value, f"{low} to {high}" * (low != high), ", ".join(counts)
 
 
-def draw(axes, label, method, curve, success, colour=None):
+def draw(axes, label, method, results, success, colour=None):
     """Our medians as dots, and the published threshold as a triangle."""
-    medians = [np.median(errors) for errors in curve.values()]
-    (line,) = axes.semilogy(list(curve), medians, "o-", ms=4, color=colour, label=label)
+    curve = _curve(results)
+    (line,) = axes.semilogy(list(curve), [*map(np.median, curve.values())], "o-", ms=4, color=colour, label=label)
     if method.published:
         axes.plot(method.published, success, "v", color=line.get_color(), mec="black", ms=8, zorder=3)
     axes.set(xlabel="Oversampling ρ (▼ published threshold)", ylabel="Median relative error", xlim=(1, 4.1))
+
+
+def _curve(results):
+    return {x: results.where(oversampling=x)["error"] for x in np.unique(results["oversampling"]).tolist()}

@@ -1,7 +1,6 @@
 """What the experiments share: sizes, random problems, and trials that are run once and remembered.
 
-They are not sweeps, since many need what a sweep does not record or draw: times, a solver as the start, options
-that depend on the matrix, or data from a file.
+They need what a sweep does not have: a solver as the start, options that depend on the matrix, or data from a file.
 """
 
 import hashlib

@@ -30,16 +30,29 @@ class Compiled:
         self._function, self._runs_once, self._consumes_last = function, runs_once, consumes_last
 
     def __call__(self, *arguments: Any) -> Any:
+        options, *arrays = self._split(arguments)
+        return self._for(arrays)(options, *arrays)
+
+    def ahead(self, *arguments: Any) -> Callable:
+        """Compiles the function now. A `ShapeDtypeStruct` with a sharding can stand for an array."""
+        options, *arrays = self._split(arguments)
+        program = self._for(arrays).lower(options, *arrays).compile()
+        return lambda *arguments: program(*self._split(arguments)[1:])
+
+    def _split(self, arguments: tuple) -> tuple[tuple, list, list]:
         leaves, structure = jax.tree.flatten(arguments)
-        arrays, others = eqx.partition(leaves, eqx.is_array)
-        known = [leaf for leaf in arrays if isinstance(leaf, jax.Array)]
-        platforms, options = {device.platform for leaf in known for device in leaf.devices()}, {}
+        arrays, others = eqx.partition(leaves, lambda x: eqx.is_array(x) or isinstance(x, jax.ShapeDtypeStruct))
+        kept = len(leaves) - self._consumes_last * len(jax.tree.leaves(arguments[-1]))
+        return (structure, tuple(others)), arrays[:kept], arrays[kept:]
+
+    def _for(self, arrays: list[list]) -> Any:
+        known = [leaf for part in arrays for leaf in part if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct)]
+        platforms, options = {device.platform for leaf in known for device in leaf.sharding.device_set}, {}
         if platforms == {"cpu"}:
             options = _cpu_options(0 if self._runs_once and max(leaf.size for leaf in known) < SMALL else 1)
         elif platforms == {"gpu"} and driver.is_on():
             options = GRAPH_OPTIONS
-        kept = len(leaves) - self._consumes_last * len(jax.tree.leaves(arguments[-1]))
-        return _jitted(self._function, *options.items())((structure, tuple(others)), arrays[:kept], arrays[kept:])
+        return _jitted(self._function, *options.items())
 
 
 @functools.cache

@@ -33,7 +33,8 @@ def plot(
     value: Annotated[
         str,
         typer.Option(
-            help="Of a heat map: success, error, steps, seconds or found_rank. Of convergence: residual or error."
+            help="Of a heat map: success, error, steps, seconds or found_rank. Of convergence: residual or error. "
+            "Of any other, and of a heat map: one of the sweep's metrics."
         ),
     ] = "success",
     success: Annotated[
@@ -44,26 +45,29 @@ def plot(
 ) -> None:
     """Draw a sweep's results, and print each solver's threshold."""
     from jaxcomp import experiments
-    from jaxcomp.experiments.report import summary
+    from jaxcomp.experiments.report import file_format, summary
+    from jaxcomp.experiments.report.success import Success
 
     with plain_errors():
         out = out or results.with_name(f"{results.stem}.png")
         check_picture(out)
         rows = experiments.Results.read(results).where(**dict(map(_condition, where or [])))
-        kind = kind or (Kind.HEATMAP if y or value != "success" else Kind.SUCCESS)
-        if kind != Kind.HEATMAP and (y or (value != "success" and kind != Kind.CONVERGENCE)):
+        is_metric = value in file_format.metrics(rows.columns)
+        measure, is_mapped = value if is_metric else "error", y or (value != "success" and not is_metric)
+        kind = kind or (Kind.HEATMAP if is_mapped else Kind.ERROR if is_metric and success is None else Kind.SUCCESS)
+        if kind != Kind.HEATMAP and (y or (is_mapped and kind != Kind.CONVERGENCE)):
             raise ValueError(f"--y and --value belong to a heat map, but --kind is {kind}.")
         if kind == Kind.SUCCESS:
-            figure = experiments.plot_success(rows, x, success=success)
+            figure = experiments.plot_success(rows, x, success=success, value=measure)
         elif kind == Kind.ERROR:
-            figure = experiments.plot_error(rows, x)
+            figure = experiments.plot_error(rows, x, value=measure)
         elif kind == Kind.HEATMAP:
             figure = experiments.plot_heatmap(rows, x, y, value=value, success=success)
         else:
             # Any other --x is the axis of the thresholds alone.
             clock, x = (x, None) if x in ("step", "seconds") else ("step", x)
             figure = experiments.plot_convergence(rows, clock or "step", value=value.replace("success", "residual"))
-        print(summary.table(rows.columns, x, success))
+        print(summary.table(rows.columns, x, Success(success, "error" if success is None else measure)))
         save(figure, out)
 
 

@@ -48,12 +48,18 @@ def sweep(
     ] = None,
     solver_rank: Annotated[str | None, _option(SOLVERS, "The rank that they are given, or learn.", "LIST")] = None,
     solver: Annotated[
-        str, _option(SOLVERS, "Each as name, name:option=value, label=name, or module.Class for your own.", "LIST")
+        str,
+        _option(
+            SOLVERS, "Each as name, name:option=value, label=name, or your own module.function or module.Class.", "LIST"
+        ),
     ] = "message-passing",
     max_steps: Annotated[int | None, _option(SOLVERS, "For every solver.")] = None,
     tolerance: Annotated[float | None, _option(SOLVERS, "For every solver.")] = None,
     precision: Annotated[str, _option(SOLVERS, "float64 or float32.")] = "float64",
     trials: Annotated[int, _option(RECORD, "At each point, for each solver.")] = 20,
+    metrics: Annotated[
+        str | None, _option(RECORD, "More columns, each as module.function or name=module.function.", "LIST")
+    ] = None,
     seed: Annotated[int, _option(RECORD, "Picks the problems.")] = 0,
     out: Annotated[Path | None, _option(RECORD, "The CSV file to make, go on with or extend.")] = None,
     plot: Annotated[Path | None, _option(RECORD, "Also draw the success rates into this picture.")] = None,
@@ -66,7 +72,7 @@ def sweep(
     timed: Annotated[bool, _option(RECORD, "Record each trial's seconds, and run one at a time.")] = False,
     progress: Annotated[bool, _option(RECORD, "Show progress on standard error.")] = True,
     memory: Annotated[float | None, _option(MACHINES, "For each device; half of it by default.", "GIB")] = None,
-    batch_size: Annotated[int | None, _option(MACHINES, "Trials that a device steps at once.")] = None,
+    batch_size: Annotated[int | None, _option(MACHINES, "Trials that a device holds at once.")] = None,
     distributed: Annotated[bool, _option(MACHINES, "Join the other tasks of a Slurm or MPI job.")] = False,
     coordinator: Annotated[str | None, _option(MACHINES, "Without a scheduler: process 0.", "HOST:PORT")] = None,
     processes: Annotated[int | None, _option(MACHINES, "With --coordinator: how many there are.")] = None,
@@ -82,6 +88,7 @@ def sweep(
     from jaxcomp import experiments
     from jaxcomp.cli.plot import check_picture, save
     from jaxcomp.experiments.report import summary
+    from jaxcomp.experiments.report.success import Success
     from jaxcomp.support import checks
 
     with plain_errors():
@@ -98,7 +105,7 @@ def sweep(
             checks.in_range("success", success, low=1e-300)
         if plot is not None:
             check_picture(plot)
-        if problem or any("." in name.partition(":")[0] for name in words(solver)):
+        if problem or metrics or any("." in name.partition(":")[0] for name in words(solver)):
             sys.path.append(os.getcwd())  # as under `python -m`, for code in a file next to the user
         _join(distributed, coordinator, processes, process_id)
         if problem is not None:
@@ -107,6 +114,7 @@ def sweep(
             results = experiments.sweep(
                 _shapes(*shape),
                 solver=words(solver),
+                metrics=_metrics(metrics or ""),
                 trials=trials,
                 out=out,
                 seed=seed,
@@ -126,7 +134,7 @@ def sweep(
             typer.echo(f"Stopped. {kept if out else 'With --out, finished trials are kept'}.", err=True)
             raise typer.Exit(130) from None
         if jax.process_index() == 0:
-            print(summary.table(results.columns, None, success))
+            print(summary.table(results.columns, None, Success(success)))
             if plot is not None:
                 save(experiments.plot_success(results, success=success), plot)
 
@@ -143,6 +151,16 @@ def _with_own_problem(text: str, settings: dict[str, Any]) -> dict[str, Any]:
             raise ValueError(f"--problem has {item!r}. Give each setting once, as in {path}:width=1,2,4.")
         settings[name] = numbers_or_words("problem", values)
     return settings
+
+
+def _metrics(text: str) -> dict[str, Any]:
+    from jaxcomp.experiments.sweeps.solver_labels import imported
+
+    parts = [[part.strip() for part in word.rpartition("=")] for word in words(text)]
+    found = {name or path.rpartition(".")[2]: imported(path, "metric", "module.function") for name, _, path in parts}
+    if len(found) < len(parts):
+        raise ValueError("Two of --metrics have one name. Write each as name=module.function.")
+    return found
 
 
 def _mask(path: str) -> Any:

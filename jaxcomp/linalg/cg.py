@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jaxcomp.backend import batches
 from jaxcomp.backend.control import Tree
 from jaxcomp.linalg.scalars import divide
 from jaxcomp.linalg.trees import add_scaled, vdot
@@ -71,4 +72,4 @@ def iterate(
         )
 
     start = _State(jnp.int32(0), jax.tree.map(jnp.zeros_like, rhs), rhs, first, size)
-    return jax.lax.while_loop(lambda s: (s.steps < max_steps) & (s.size > goal), step, start).solution
+    return batches.while_loop(lambda s: (s.steps < max_steps) & (s.size > goal), step, start).solution

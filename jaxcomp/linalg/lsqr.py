@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
+from jaxcomp.backend import batches
 from jaxcomp.backend.control import Tree
 from jaxcomp.linalg.scalars import divide, epsilon, sqrt
 from jaxcomp.linalg.trees import add_scaled, vdot
@@ -67,4 +68,4 @@ def lsqr(
         return (state.steps < max_steps) & (gradient > goal) & ~is_exact
 
     first = _State(jnp.int32(0), jax.tree.map(jnp.zeros_like, v), v, u, v, alpha, alpha, beta, alpha)
-    return jax.lax.while_loop(is_unfinished, step, first).solution
+    return batches.while_loop(is_unfinished, step, first).solution

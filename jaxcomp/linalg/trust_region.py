@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcomp.backend import batches
 from jaxcomp.backend.control import Tree
 from jaxcomp.linalg.scalars import divide, sqrt
 from jaxcomp.linalg.trees import add_scaled, vdot
@@ -56,7 +57,7 @@ def truncated_cg(
 
     size = vdot(descent, descent)
     none = Step(jax.tree.map(jnp.zeros_like, descent), jnp.zeros_like(size), jnp.array(False))
-    return jax.lax.while_loop(is_unfinished, advance, _State(none, descent, descent, size, jnp.int32(0))).step
+    return batches.while_loop(is_unfinished, advance, _State(none, descent, descent, size, jnp.int32(0))).step
 
 
 def next_radius(radius: Array, agreement: Array, is_at_edge: Array) -> Array:

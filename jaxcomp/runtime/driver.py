@@ -27,7 +27,7 @@ from jaxcomp.results.posterior import Posterior, in_place_of, of_fit
 from jaxcomp.results.solution import Solution
 from jaxcomp.results.status import Status
 from jaxcomp.solvers import starts, stopping
-from jaxcomp.solvers.base import Phase, Solver
+from jaxcomp.solvers.base import Phase, Solver, tracing
 from jaxcomp.solvers.bayesian import Bayesian, Inference
 from jaxcomp.support.tracing import is_traced
 
@@ -85,7 +85,8 @@ def begin(
     attempt: Int[Array, ""] | None = None,
 ) -> Run:
     """A run at step 0. Every `attempt` after number 0 is a restart, which ignores `start`."""
-    state = solver._first_state(observed, rank, key, start and starts.with_columns(start, rank), attempt)
+    with tracing(solver):
+        state = solver._first_state(observed, rank, key, start and starts.with_columns(start, rank), attempt)
     # Python scalars in a first state would change type in the loop and force a second compilation.
     state = jax.tree.map(lambda leaf: _strongly_typed(leaf, observed.dtype), state)
 
@@ -112,16 +113,16 @@ def made_whole(solver: Solver, observed: Observations, run: Run) -> Run:
     if all(phase.is_step for phase in phases(solver, observed, run)):
         return run._replace(state=solver._made_whole(observed, run.state))
     # The loop holds the first phase anyway, so the parts that it will make are left blank.
-    return run._replace(state=_filled(run.state, zeros_of(jax.eval_shape(solver._made_whole, observed, run.state))))
+    return run._replace(state=filled(run.state, zeros_of(jax.eval_shape(solver._made_whole, observed, run.state))))
 
 
 def phases(solver: Solver, observed: Observations, run: Run, known: Any = None) -> list[Phase]:
-    return solver._phases(observed, _filled(known, solver._turn(run.state)))
+    return solver._phases(observed, filled(known, solver._turn(run.state)))
 
 
 def is_as_known(solver: Solver, run: Run, known: Any) -> Flag:
     turn = None if known is None else solver._turn(run.state)
-    pairs = zip(jax.tree.leaves(_filled(known, turn)), jax.tree.leaves(turn), strict=True)
+    pairs = zip(jax.tree.leaves(filled(known, turn)), jax.tree.leaves(turn), strict=True)
     return functools.reduce(operator.and_, (taken == actual for taken, actual in pairs if not is_traced(taken)), True)
 
 
@@ -130,13 +131,14 @@ def take_turn(solver: Solver, observed: Observations, run: Run, known: Any, is_r
     """The phase that is due. In a batch it is the one that most members wait for, and the others keep still."""
     found, state = phases(solver, observed, run, known), run.state
     if len(found) == 1:
-        moved = run._replace(state=_filled(found[0].update(state), state))
+        moved = run._replace(state=filled(found[0].update(state), state))
         return select(is_running, after_step(solver, observed, moved) if found[0].is_step else moved, run)
     # Even a run that stops at once needs its first phase, for its posterior.
-    wishes = [phase.is_due & (is_running if phase.is_step else is_running | (run.steps == 0)) for phase in found]
+    may_prepare = is_running is True or is_running | (run.steps == 0)
+    wishes = [phase.is_due & (is_running if phase.is_step else may_prepare) for phase in found]
     is_step = is_running
     for phase, wish, is_granted in zip(found, wishes, by_majority(jnp.array(wishes, bool)), strict=True):
-        state = when_in_place(is_granted, lambda old, of=phase.update: _filled(of(old), old), state)  # type: ignore[misc]
+        state = when_in_place(is_granted, lambda old, of=phase.update: filled(of(old), old), state)  # type: ignore[misc]
         is_step &= ~wish | (is_granted & phase.is_step)
     run = run._replace(state=state)
     return select(is_step, after_step(solver, observed, run), run)
@@ -256,7 +258,8 @@ def rescale(matrix: LowRank, scale: ArrayLike) -> LowRank:
 
 
 def _read(solver: Solver, observed: Observations, state: Any) -> tuple[Iterate, Array, Array | None]:
-    estimate = solver.estimate(observed, state)
+    with tracing(solver):
+        estimate = solver.estimate(observed, state)
     matrix = LowRank(estimate.matrix.left, estimate.matrix.right)
     misfit = observed.residual(matrix) if estimate.residual is None else estimate.residual
     residual = scalars.divide(misfit.norm(), observed.norm())
@@ -264,7 +267,7 @@ def _read(solver: Solver, observed: Observations, state: Any) -> tuple[Iterate, 
     return Iterate(matrix, cost, residual, estimate.noise), misfit.slots, estimate.settled
 
 
-def _filled(tree: Any, whole: Any) -> Any:
+def filled(tree: Any, whole: Any) -> Any:
     """The parts that are None come from the `whole`."""
     return jax.tree.map(lambda own, other: other if own is None else own, tree, whole, is_leaf=lambda own: own is None)
 

@@ -13,7 +13,7 @@ from jaxcomp.matrices.observations import Observations
 from jaxcomp.runtime import driver
 from jaxcomp.runtime.attempts import Attempts, Stage
 from jaxcomp.runtime.driver import RUNNING, Run
-from jaxcomp.solvers.base import Solver
+from jaxcomp.solvers.base import Solver, tracing
 
 
 def run(attempts: Attempts, observed: Observations) -> Run:
@@ -39,7 +39,9 @@ def _unroll(solver: Solver, observed: Observations, run: Run) -> Run:
     run = run._replace(state=solver._made_whole(observed, run.state))
 
     def step(run: Run) -> Run:
-        return driver.after_step(solver, observed, run._replace(state=solver.step(observed, run.state)))
+        return driver.after_step(
+            solver, observed, run._replace(state=tracing(solver)(solver.step)(observed, run.state))
+        )
 
     def repeated(update: Callable[[Run], Run], length: int) -> Callable[[Run], Run]:
         return lambda run: jax.lax.scan(lambda run, _: (update(run), None), run, length=length)[0]

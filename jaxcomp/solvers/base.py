@@ -1,8 +1,10 @@
 """What a solver is: options, and three pure methods."""
 
 import abc
+import contextlib
 import functools
-from collections.abc import Callable
+import traceback
+from collections.abc import Callable, Iterator
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
@@ -136,7 +138,7 @@ class Solver(Extensible):
 
     def _phases(self, observed: Observations, turn: Any) -> list[Phase]:
         """Those that the `turn` may call for. What it gives as Python numbers is known, and rules code out."""
-        return [Phase(functools.partial(self.step, observed))]
+        return [Phase(functools.partial(tracing(self)(self.step), observed))]
 
     def _made_whole(self, observed: Observations, state: Any) -> Any:
         """A first state may leave work to its first phase. This one is ready for `step`, and has room for any phase."""
@@ -163,6 +165,24 @@ def random_factors(observed: Entries, rank: int, key: PRNGKeyArray) -> LowRank:
         for part, size in zip(jax.random.split(key), observed.shape, strict=True)
     )
     return LowRank(left, right)
+
+
+@contextlib.contextmanager
+def tracing(solver: Solver) -> Iterator[None]:
+    """Around the methods of a caller's own solver, for which JAX's error would name no way out."""
+    try:
+        yield
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+        frames, module = traceback.walk_tb(error.__traceback__), type(solver).__module__
+        own = [f"{x.f_code.co_name}, line {line}" for x, line in frames if x.f_globals.get("__name__") == module]
+        if module.startswith("jaxcomp."):
+            raise
+        raise TypeError(
+            f"{type(solver).__name__} needs the values of an array{''.join(f' (in {x})' for x in own[-1:])}, as NumPy, "
+            "`float` and `if` do. But a Solver is traced as by jax.jit, so write it with jax.numpy and jax.lax. Or "
+            "keep the NumPy, and give a sweep a plain function: sweep(..., solver=function), where "
+            "function(rows, cols, values, shape, rank) returns the matrix or a pair of factors."
+        ) from error
 
 
 def checked(name: str, solver: Any, example: str = "a solver such as jaxcomp.GaussNewton()") -> Solver:

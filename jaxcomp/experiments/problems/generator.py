@@ -131,6 +131,14 @@ def draw_trial(point: Point, seed: int, trial: int, kind: Kind | None = None) ->
     return draw(kind, kind.numbers(point), as_key(trial_bits(point_seed(seed, point), trial)))
 
 
+def unpadded(problem: Problem, point: Point) -> Problem:
+    """As the point alone would draw it. It is cut on the host, where new shapes cost no compilation."""
+    *lists, left, right = jax.device_get(jax.tree.leaves(problem)[:-1])
+    width = point.source.width if point.problem else point.rank
+    parts = *(items[: point.count] for items in lists), LowRank(left[:, :width], right[:, :width])
+    return Problem(*jax.device_put(parts), problem.key)  # type: ignore[call-arg]
+
+
 def point_seed(seed: int, point: Point) -> bytes:
     """Settings without effect are left out, so that a release which adds one draws the same problems."""
     fields = (field for field in dataclasses.fields(point) if field.name in ("rows", "cols", *SETTINGS))

@@ -14,7 +14,7 @@ from matplotlib.transforms import Bbox
 
 from jaxcomp.experiments.report import file_format, groups
 from jaxcomp.experiments.report.groups import Columns
-from jaxcomp.experiments.report.success import criterion
+from jaxcomp.experiments.report.success import Success, criterion
 
 Target = Axes | Sequence[Axes] | np.ndarray | None
 
@@ -97,7 +97,7 @@ def caption(table: Columns) -> str:
     return ", ".join(part for part in parts if part)
 
 
-def share_label(table: Columns, success: float | None) -> str:
+def share_label(table: Columns, success: Success) -> str:
     """With the clause on noise, one line would be longer than a panel is high."""
     text = criterion(table, success).replace(" or down", "\nor down")
     return "Share recovered" + ("\n" if "or " in text.removeprefix("error") else " ") + f"({text})"

@@ -40,13 +40,14 @@ POINT = {
     "problem": str,  # the columns of its settings follow it
 }
 OUTCOME = {"trial": int, "entries": int, "error": float, "residual": float, "steps": int, "status": str}
-OUTCOME |= {"found_rank": float, "weakest_share": float}
+OUTCOME |= {"found_rank": float, "weakest_share": float, "reason": str}
 OPTIONAL: dict[str, type] = {"checksum": float, "determined": bool, "seconds": float}
 OPTIONAL |= {"history": list, "error_history": list, "time_history": list}
 # The columns that the first files lack, in the order in which they came, with the value that those files' rows have.
 ADDED = {"outliers": 0.0, "likelihood": "gaussian", "solver_rank": None, "found_rank": None, "error_history": None}
-ADDED["weakest_share"] = None
+ADDED |= {"weakest_share": None, "reason": ""}
 IMPOSSIBLE = "impossible"  # the status of the trials at a point where there can be none
+RETURNED, FAILED = "returned", "failed"  # of a plain function's trials. It failed if it raised.
 # `format` is last, and short: a row that has it is whole.
 RECORD = {"seed": int, "precision": str, "options": str, "versions": str, "format": int}
 TYPES = {"solver": str} | POINT | OUTCOME | OPTIONAL | RECORD
@@ -59,17 +60,31 @@ _CACHED_CELLS = 4096  # settings repeat from row to row, and are parsed and held
 _MAX_CELL = 2**31 - 1  # a history can be longer than the csv module's own limit
 
 
-def header(determined: bool, history: bool, timed: bool = False, own: Sequence[str] | None = None) -> list[str]:
+def header(
+    determined: bool, history: bool, timed: bool = False, own: Sequence[str] | None = None, measures: Iterable[str] = ()
+) -> list[str]:
     """`own` names the settings of the caller's function, if that makes the problems."""
     wanted = {"determined": determined, "seconds": timed, "history": history, "error_history": history}
     wanted |= {"time_history": history and timed, "problem": own is not None, "checksum": own is not None}
     names = [name for name in TYPES if wanted.get(name, True)]
-    place = names.index("trial")
-    return [*names[:place], *(name for name in own or () if name not in POINT), *names[place:]]
+    first, second = names.index("trial"), names.index("seed")
+    own = [name for name in own or () if name not in POINT]
+    return [*names[:first], *own, *names[first:second], *measures, *names[second:]]
 
 
 def own_settings(names: Iterable[str]) -> list[str]:
-    return [name for name in names if name not in TYPES]
+    return _between(names, "problem", "trial")
+
+
+def metrics(names: Iterable[str]) -> list[str]:
+    return _between(names, "trial", "seed")
+
+
+def _between(names: Iterable[str], first: str, last: str) -> list[str]:
+    """The caller's own columns are known by their place."""
+    names = list(names)
+    found = names[names.index(first) : names.index(last)] if first in names and last in names else []
+    return [name for name in found if name not in TYPES]
 
 
 def settings(names: Collection[str]) -> list[str]:
@@ -104,8 +119,9 @@ def _cell(value: Any) -> str:
 def decode(data: bytes, name: str) -> dict[str, np.ndarray]:
     """The known columns, also of a file that a spreadsheet or pandas has saved again. A torn last line is skipped."""
     names, delimiter, lines = _table(data, name)
-    own = own_settings(names[names.index("problem") : names.index("trial")]) if "problem" in names else []
-    types = {"solver": str} | POINT | dict.fromkeys(own, object) | TYPES
+    own, measures = own_settings(names), metrics(names)
+    types = {"solver": str} | POINT | dict.fromkeys(own, object) | OUTCOME | OPTIONAL
+    types |= dict.fromkeys(measures, object) | RECORD
     places = {column: names.index(column) for column in types if column in names}
     values: dict[str, list[Any]] = {column: [] for column in places}
     caches: dict[str, dict[str, Any]] = {column: {} for column in places}
@@ -137,6 +153,9 @@ def decode(data: bytes, name: str) -> dict[str, np.ndarray]:
     former = {column: [value] * len(values["trial"]) for column, value in ADDED.items() if column not in OPTIONAL}
     values = former | values
     table = {column: np.fromiter(values.pop(column), _DTYPES[types[column]]) for column in types if column in values}
+    for column in measures:  # One with words in it is somebody's notes.
+        table[column] = as_numbers(np.where([cell.lower() in _MISSING for cell in table[column]], "nan", table[column]))
+    table = {column: cells for column, cells in table.items() if column not in measures or cells.dtype != object}
     return table | {column: as_numbers(table[column]) for column in own}
 
 
@@ -177,7 +196,7 @@ def _parse(cell: str, kind: type, delimiter: str) -> Any:
         return cell
     if delimiter != ",":
         cell = cell.replace(",", ".")  # spreadsheets that write decimal commas do not split at commas
-    if kind is object:  # one of the caller's own settings
+    if kind is object:  # one of the caller's own columns
         return cell
     if kind is list:
         return np.array(cell.split(), float)

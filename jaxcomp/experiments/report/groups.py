@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxcomp.experiments.report import file_format
 from jaxcomp.experiments.report.file_format import Columns as Columns
-from jaxcomp.experiments.report.success import recovered
+from jaxcomp.experiments.report.success import Success, recovered
 
 Order = Mapping[str, list[Any]]  # the values of some columns, as the caller listed them
 
@@ -107,7 +107,7 @@ def by_solver(table: Columns, order: Order | None = None) -> Iterator[tuple[str,
 
 
 def success_counts(
-    table: Columns, x: str, success: float | None, order: Order | None = None
+    table: Columns, x: str, success: Success, order: Order | None = None
 ) -> Iterator[tuple[str, Counts]]:
     """For each solver, and if it was recorded, for the limit that the patterns set."""
     for label, rows in by_solver(table, order):

@@ -13,7 +13,7 @@ from matplotlib.patches import Patch, Rectangle
 
 from jaxcomp.experiments.report import figures, groups, statistics
 from jaxcomp.experiments.report.groups import Columns
-from jaxcomp.experiments.report.success import recovered
+from jaxcomp.experiments.report.success import Success, recovered
 
 VALUES = {
     "success": "",
@@ -41,7 +41,7 @@ class Map(NamedTuple):
     is_impossible: np.ndarray
 
     @classmethod
-    def of(cls, rows: Columns, panel: Columns, x: str, y: str, value: str, success: float | None) -> "Map":
+    def of(cls, rows: Columns, panel: Columns, x: str, y: str, value: str, success: Success) -> "Map":
         across, up = np.unique(panel[x]), np.unique(panel[y])
         places = np.searchsorted(up, rows[y]) * len(across) + np.searchsorted(across, rows[x])
         ran, surplus = groups.is_possible(rows), _surplus(rows)
@@ -54,8 +54,8 @@ class Map(NamedTuple):
 
         cells = shares = by_cell(recovered(rows, success), ran)
         if value != "success":
-            known = ran & (~np.isnan(rows[value]) | (value == "error"))
-            cells = by_cell(rows[value], known, lambda members: statistics.quartiles(members)[1])
+            quartiles = statistics.quartiles if value == "error" else statistics.known_quartiles
+            cells = by_cell(rows[value], ran, lambda members: quartiles(members)[1])
         return cls(across, up, cells, shares, by_cell(surplus, ~np.isnan(surplus)), by_cell(ran, places >= 0) == 0)
 
     def draw(self, ax: Axes, x: str, y: str, scale: Normalize, colours: str) -> tuple[QuadMesh, dict[str, Artist]]:

@@ -10,10 +10,11 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.transforms import ScaledTranslation
 
-from jaxcomp.experiments.report import figures, groups, heatmap, statistics
+from jaxcomp.experiments.report import figures, file_format, groups, heatmap, statistics
 from jaxcomp.experiments.report.figures import Target
 from jaxcomp.experiments.report.groups import Columns, Order
 from jaxcomp.experiments.report.results import Results
+from jaxcomp.experiments.report.success import Success, measure
 
 if TYPE_CHECKING:
     from jaxcomp.results.solution import Solution
@@ -26,13 +27,16 @@ BAND = {"alpha": 0.15, "linewidth": 0}
 HISTORIES = {"residual": "history", "error": "error_history", "seconds": "time_history"}
 
 
-def plot_success(results: Source, x: str | None = None, *, success: float | None = None, ax: Target = None) -> Figure:
+def plot_success(
+    results: Source, x: str | None = None, *, success: float | None = None, value: str = "error", ax: Target = None
+) -> Figure:
     """The share of matrices recovered, in a band of Wilson's 95% intervals, and the patterns' limit if it was recorded.
 
     Args:
         x: The setting along the axis. By default the oversampling or the fraction, or else the first that varies.
         success: The error below which a matrix counts as recovered: by default 1e-4 or twice the noise, and
             less where a fit within that could lack a component.
+        value: One of the sweep's `metrics`, or "residual", in place of the error.
         ax: Axes to draw in, or an array of them with one for each panel.
     """
     table, order = _trials(results)
@@ -40,28 +44,33 @@ def plot_success(results: Source, x: str | None = None, *, success: float | None
     figure, panels = _panels(table, order, [x], ax)
     for panel, rows in panels:
         figures.set_x(panel, x, rows[x])
-        for label, counts in groups.success_counts(rows, x, success, order):
+        for label, counts in groups.success_counts(rows, x, Success(success, value), order):
             rate, (low, high) = counts.successes / counts.trials, statistics.wilson(counts.successes, counts.trials)
             if label == groups.LIMIT:
                 panel.plot(counts.x, rate, label="limit for any method", gid="curve", **figures.LIMIT_STYLE)  # type: ignore[arg-type]
                 continue
             _band(panel, counts.x, np.array([low, rate, high]), label, figures.style(labels, label))
-        panel.set(ylim=(-0.03, 1.1), ylabel=figures.share_label(rows, success))
+        panel.set(ylim=(-0.03, 1.1), ylabel=figures.share_label(rows, Success(success, value)))
     return figures.finish(figure, [panel for panel, _ in panels], ax is None)
 
 
-def plot_error(results: Source, x: str | None = None, *, ax: Target = None) -> Figure:
+def plot_error(results: Source, x: str | None = None, *, value: str = "error", ax: Target = None) -> Figure:
     """The median relative error, in a band from the first to the third quartile. Arguments as in `plot_success`."""
     table, order = _trials(results)
     x, labels = groups.axis(table, x), groups.solvers(table, order)
     figure, panels = _panels(table, order, [x], ax)
     for panel, rows in panels:
         for label, own in groups.by_solver(rows, order):
-            values = np.unique(own[x])
-            quartiles = np.transpose([statistics.quartiles(own["error"][own[x] == value]) for value in values])
-            _band(panel, values, quartiles, label, figures.style(labels, label))
+            places, summary = (
+                np.unique(own[x]),
+                statistics.quartiles if value == "error" else statistics.known_quartiles,
+            )
+            quartiles = np.transpose([summary(measure(own, value)[own[x] == place]) for place in places])
+            _band(panel, places, quartiles, label, figures.style(labels, label))
         figures.set_x(panel, x, rows[x])
-        panel.set(yscale="log", ylabel="Relative error (median, quartiles)")
+        name = "Relative error" if value == "error" else figures.label_of(value)
+        is_logarithmic = value == "error" or statistics.spans_decades(table[value])
+        panel.set(yscale="log" if is_logarithmic else "linear", ylabel=f"{name} (median, quartiles)")
     return figures.finish(figure, [panel for panel, _ in panels], ax is None)
 
 
@@ -76,12 +85,16 @@ def plot_heatmap(
 ) -> Figure:
     """A map over two settings for each solver, with its 50% contour and where entries equal degrees of freedom.
 
-    `value` is "success", or for their median "error", "steps", "seconds" or "found_rank".
+    `value` is "success", or for their median "error", "steps", "seconds", "found_rank" or one of the sweep's `metrics`.
+    With a metric, `success` is a bound on that, if it is given.
     """
     results = _read(results)
     table, ran = results.columns, groups.possible(results.columns)
-    if value not in heatmap.VALUES:
-        raise ValueError(f"value must be one of {', '.join(heatmap.VALUES)}, but it is {value!r}.")
+    metrics = file_format.metrics(table)
+    labels = heatmap.VALUES | {name: f"Median {name.replace('_', ' ')}" for name in metrics}
+    if value not in labels:
+        raise ValueError(f"value must be one of {', '.join(labels)}, but it is {value!r}.")
+    goal = Success(success, value if value in metrics and success is not None else "error")
     if value in ("seconds", "found_rank") and np.isnan(ran.get(value, np.nan)).all():
         raise ValueError(f"These results have no {value}. Run a new sweep{' with timed=True' * (value == 'seconds')}.")
     x = groups.axis(table, x, besides=[y] if y else [])
@@ -92,10 +105,11 @@ def plot_heatmap(
     for settings, rows in groups.panels(table, [x, second], results._order):
         for label, own in groups.by_solver(rows, results._order):
             titles.append("\n".join(filter(None, [label, groups.describe(settings)])))
-            maps.append(heatmap.Map.of(own, rows, x, second, value, success))
+            maps.append(heatmap.Map.of(own, rows, x, second, value, goal))
 
     every = np.concatenate([each.cells.ravel() for each in maps])
-    scale = Normalize(0, 1) if value == "success" else (LogNorm if value in ("error", "seconds") else Normalize)()
+    is_logarithmic = value in ("error", "seconds") or (value in metrics and statistics.spans_decades(every))
+    scale = Normalize(0, 1) if value == "success" else (LogNorm if is_logarithmic else Normalize)()
     scale.autoscale_None(every[np.isfinite(every)])
     figure, panels = figures.new_panels(titles, ax, MAP)
     marks: dict[str, Any] = {}
@@ -104,7 +118,7 @@ def plot_heatmap(
             panel, x, second, scale, "viridis" if value == "success" else "viridis_r"
         )  # bright is good
         marks |= drawn
-    figure.colorbar(mesh, ax=panels, label=heatmap.VALUES[value] or figures.share_label(ran, success))
+    figure.colorbar(mesh, ax=panels, label=labels[value] or figures.share_label(ran, goal))
     if ax is None:
         figures.set_caption(figure, figures.caption(ran))
         figure.set_size_inches(figure.get_figwidth() + 1.2, figure.get_figheight() + 0.6)  # colour bar and legend

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxcomp.experiments.report import file_format, summary
 from jaxcomp.experiments.report.groups import Columns, subset
+from jaxcomp.experiments.report.success import Success
 
 if TYPE_CHECKING:
     from jaxcomp.experiments.problems.problem import Problem
@@ -72,15 +73,18 @@ class Results:
         chosen._order, chosen._given = order, self._given
         return chosen
 
-    def thresholds(self, x: str | None = None, *, success: float | None = None) -> list[summary.Threshold]:
+    def thresholds(
+        self, x: str | None = None, *, success: float | None = None, value: str = "error"
+    ) -> list[summary.Threshold]:
         """Where along `x` each solver recovers half of the matrices, for each combination of the other settings.
 
         Args:
             x: A setting. By default the oversampling or the fraction, or else the first that varies.
             success: The error below which a matrix counts as recovered: by default 1e-4 or twice the noise, and
                 less where a fit within that could lack a component.
+            value: One of the sweep's `metrics`, or "residual", to compare with `success` in place of the error.
         """
-        return summary.thresholds(self.columns, x, success)
+        return summary.thresholds(self.columns, x, Success(success, value))
 
     def problem(self, row: int, source: Any = None) -> "Problem":
         """Draws the problem of that row again. Unless float64 is turned on, it is then rounded to float32.
@@ -103,7 +107,7 @@ class Results:
         return jax.tree.map(lambda x: jax.numpy.asarray(np.asarray(x)) if x.dtype == np.float64 else x, problem)
 
     def __repr__(self) -> str:
-        return summary.table(self.columns) if len(self) else "No trials."
+        return summary.table(self.columns, None, Success()) if len(self) else "No trials."
 
 
 def _equals(column: np.ndarray, value: Any) -> np.ndarray:

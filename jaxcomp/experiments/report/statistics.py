@@ -44,3 +44,15 @@ def crossing(x: np.ndarray, successes: np.ndarray, trials: np.ndarray) -> tuple[
 def quartiles(values: np.ndarray) -> np.ndarray:
     """Along the first axis. NaN counts as the largest error."""
     return np.percentile(np.clip(np.nan_to_num(values, nan=LARGEST), SMALLEST, LARGEST), [25, 50, 75], axis=0)
+
+
+def known_quartiles(values: np.ndarray) -> np.ndarray:
+    """Of a measure that can have any sign and size. Trials without a finite one are left out."""
+    known = values[np.isfinite(values)]
+    return np.percentile(known, [25, 50, 75]) if len(known) else np.full(3, np.nan)
+
+
+def spans_decades(values: np.ndarray) -> bool:
+    """Whether a linear scale would hide the small ones."""
+    known = values[np.isfinite(values)]
+    return bool(len(known) and 0 < 100 * known.min() < known.max())

@@ -1,10 +1,12 @@
 """When a trial counts as recovered. Unless the caller gives a bound, it follows the noise and the weakest component."""
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
 from jaxcomp.experiments.problems import spectra
+from jaxcomp.experiments.report import file_format
 from jaxcomp.experiments.report.file_format import Columns
 from jaxcomp.results.status import EXACT_FIT
 
@@ -16,17 +18,33 @@ DISCRETE_SUCCESS = 0.5  # Bits and counts allow no exact recovery. This error le
 RIGHT, PRESENT = 0.1, 0.9
 
 
-def recovered(table: Columns, success: float | None) -> np.ndarray:
-    if success is None:
-        return (table["error"] < _bounds(table)) & ~_lacks_rank(table)
-    if not success > 0:
-        raise ValueError(f"success is the error below which a trial counts, so it must be positive, not {success}.")
-    return table["error"] < success
+class Success(NamedTuple):
+    """A trial counts if that column is below the bound."""
+
+    bound: float | None = None
+    value: str = "error"
 
 
-def criterion(table: Columns, success: float | None) -> str:
-    if success is not None:
-        return f"error < {success:g}"
+def measure(table: Columns, value: str) -> np.ndarray:
+    if value not in (known := ["error", "residual", *file_format.metrics(table)]):
+        raise ValueError(f"value must be one of {', '.join(known)}, but it is {value!r}.")
+    return table[value]
+
+
+def recovered(table: Columns, success: Success) -> np.ndarray:
+    (bound, value), found = success, measure(table, success.value)
+    if bound is None and value != "error":
+        raise ValueError(f"Only the error has a default bound. Give success, the {value} below which a trial counts.")
+    if bound is None:
+        return (found < _bounds(table)) & ~_lacks_rank(table)
+    if not bound > 0 and value == "error":
+        raise ValueError(f"success is the error below which a trial counts, so it must be positive, not {bound}.")
+    return found < bound
+
+
+def criterion(table: Columns, success: Success) -> str:
+    if success.bound is not None:
+        return f"{success.value} < {success.bound:g}"
     is_discrete, bounds = _is_discrete(table), _bounds(table)
     text = f"error < {DISCRETE_SUCCESS if is_discrete.all() else SUCCESS:g}"
     text += f" or {NOISE_FACTOR} times the noise" * bool((NOISE_FACTOR * table["noise"] > SUCCESS).any())

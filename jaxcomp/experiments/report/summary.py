@@ -1,12 +1,14 @@
 """Each solver's threshold, and the table that closes a sweep."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxcomp.experiments.report import groups, statistics
+from jaxcomp.experiments.report.file_format import FAILED
 from jaxcomp.experiments.report.groups import Columns, Counts
-from jaxcomp.experiments.report.success import criterion
+from jaxcomp.experiments.report.success import Success, criterion
 
 
 class Threshold(NamedTuple):
@@ -24,12 +26,12 @@ class Threshold(NamedTuple):
     trials: int
 
 
-def thresholds(table: Columns, x: str | None, success: float | None) -> list[Threshold]:
+def thresholds(table: Columns, x: str | None, success: Success) -> list[Threshold]:
     table = groups.possible(table)
     return [threshold for threshold, _ in _with_counts(table, groups.axis(table, x), success)]
 
 
-def table(rows: Columns, x: str | None = None, success: float | None = None) -> str:
+def table(rows: Columns, x: str | None, success: Success) -> str:
     impossible, rows = np.sum(~groups.is_possible(rows)), groups.possible(rows)
     x = groups.axis(rows, x)
     lines = [["solver", "settings", "recovered", f"50% at {x}", "95% interval"]]
@@ -46,10 +48,19 @@ def table(rows: Columns, x: str | None = None, success: float | None = None) -> 
         notes.append(f'"{groups.LIMIT}" counts the patterns that determine the matrix.')
     if impossible:
         notes.append(f"{impossible} trials at impossible points are left out.")
-    return "\n".join(["   ".join(line).rstrip() for line in zip(*padded, strict=True)] + [" ".join(notes)])
+    return "\n".join(
+        ["   ".join(line).rstrip() for line in zip(*padded, strict=True)] + [" ".join(notes), *_failures(rows)]
+    )
 
 
-def _with_counts(table: Columns, x: str, success: float | None) -> list[tuple[Threshold, Counts]]:
+def _failures(rows: Columns) -> Iterator[str]:
+    for label, own in groups.by_solver(rows):
+        if len(failed := np.flatnonzero([status.startswith(FAILED) for status in own["status"]])):
+            reason = own.get("reason", own["status"])[failed[0]] or own["status"][failed[0]]
+            yield f"{label} raised in {len(failed)} trials, which count as not recovered. The first: {reason}"
+
+
+def _with_counts(table: Columns, x: str, success: Success) -> list[tuple[Threshold, Counts]]:
     return [
         (
             Threshold(label, settings, *_crossing(x, counts), int(counts.successes.sum()), int(counts.trials.sum())),

@@ -1,7 +1,8 @@
-"""What one device does: it keeps a batch of trials stepping, and swaps those that end for new ones."""
+"""What one device does. It holds a batch of trials, steps groups of them that have the same turn, and swaps those
+that end for new ones. So no trial pays for the phase of another, and a long one holds up nothing but its slot.
+"""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
-from jaxcomp.backend.control import Tree, select
+from jaxcomp.backend.batches import each, first, pick, put
+from jaxcomp.backend.control import select, when_in_place
 from jaxcomp.backend.precision import full_precision
 from jaxcomp.experiments.problems.generator import Kind, as_key, draw
 from jaxcomp.experiments.problems.measurements import for_solver
@@ -21,8 +23,22 @@ from jaxcomp.runtime import driver
 from jaxcomp.solvers.base import Solver
 
 EMPTY = 0  # tickets count from 1, so that a batch of zeros is an empty one
-# Slots are refilled a quarter of the batch at a time: setting up is batched too, and few slots stand idle.
-REFILL_SHARE = 4
+MOST_PHASES = 8
+
+
+class Wanted(NamedTuple):
+    """Of each trial, besides the columns that every file has."""
+
+    history: bool = False
+    result: bool = False
+
+
+class Widths(NamedTuple):
+    """Numbers of trials."""
+
+    held: int = 1
+    group: int = 1  # stepped at once
+    narrowest: int = 1  # that keep the device busy
 
 
 class Task(NamedTuple):
@@ -42,14 +58,14 @@ class Slot(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Besides the ticket, these are columns of the file."""
+    """Besides the ticket and the result, these are columns of the file."""
 
     ticket: Int[Array, ""]
     entries: Int[Array, ""]
     error: Float[Array, ""]
     residual: Float[Array, ""]
     steps: Int[Array, ""]
-    status: Int[Array, ""]
+    status: Any  # the number of a `Status`, or a word for a plain function's trial
     found_rank: Int[Array, ""]
     weakest_share: Float[Array, ""]
     checksum: Float[Array, ""] | None = None
@@ -57,14 +73,16 @@ class Outcome(NamedTuple):
     error_history: Float[ArrayLike, " max_steps"] | None = None
     seconds: ArrayLike | None = None
     time_history: Float[ArrayLike, " max_steps"] | None = None
+    reason: str | None = None
+    result: tuple | None = None  # its factors
 
 
 class Order(NamedTuple):
     """One round of work."""
 
     queue: Task  # its tasks come first, and the rest is padding
-    steps: Int[Array, ""]  # to take before reporting back
-    is_last: Bool[Array, ""]  # if not, it is better to come back for more than to step a thin batch
+    steps: Int[Array, ""]  # of groups, to take before reporting back
+    is_last: Bool[Array, ""]  # if not, it is better to come back for more than to let the batch run low
 
 
 class Report(NamedTuple):
@@ -72,8 +90,8 @@ class Report(NamedTuple):
     started: Int[Array, ""]  # the number of tasks taken from the queue
     steps: Int[Array, ""]
     running: Int[Array, ""]
-    turn: Any  # of the first slot's solver
-    is_waiting: Bool[Array, ""]  # a trial needs code that this program leaves out
+    turn: Any  # the one that most of those have
+    waiting: Int[Array, ""]  # their number, if `on_queue` can do no more
 
 
 class _Round(NamedTuple):
@@ -97,11 +115,12 @@ def start(solver: Solver, kind: Kind, with_history: bool, task: Task) -> Slot:
     return Slot(task.ticket, problem.truth, observed, scale, run, checksum(problem)[0] if kind.is_own else None, errors)
 
 
-def score(rank: int, slot: Slot) -> Outcome:
+def score(rank: int, with_result: bool, slot: Slot) -> Outcome:
     found = driver.conclude(slot.run, slot.scale, len(slot.run.history))
     history = None if slot.errors is None else slot.run.history
-    outcome = outcome_of(rank, found, slot.observed, slot.truth)
-    return outcome._replace(ticket=slot.ticket, checksum=slot.checksum, history=history, error_history=slot.errors)
+    factors = (found.matrix.left, found.matrix.right) if with_result else None
+    outcome = outcome_of(rank, found, slot.observed, slot.truth)._replace(ticket=slot.ticket, checksum=slot.checksum)
+    return outcome._replace(history=history, error_history=slot.errors, result=factors)
 
 
 @eqx.filter_jit
@@ -117,102 +136,125 @@ def error_of(solver: Solver, observed: Observations, state: Any, scale: Array, t
     return relative_error(driver.rescale(solver.estimate(observed, state).matrix, scale), truth)  # type: ignore[arg-type]
 
 
-def work(solver: Solver, kind: Kind, with_history: bool, known: Any, slots: Slot, order: Order) -> tuple[Slot, Report]:
-    """Works through the queue until the steps are used up. Trials that have not ended stay in their slots.
+class Work(NamedTuple):
+    """All that a program depends on, besides shapes."""
 
-    A trial whose turn is not as `known` waits.
-    """
-    width, length = len(slots.ticket), len(order.queue.ticket)
-    group = -(-width // REFILL_SHARE)
-    queued = jnp.sum(order.queue.ticket != EMPTY, dtype=jnp.int32)
+    solver: Solver
+    kind: Kind
+    wanted: Wanted
+    widths: Widths
+    usual: Any = None  # What is known of the turns that `on_queue` takes. The code for others is left out of it.
 
-    def wants_tasks(running: Array, started: Array) -> Array:
-        return (jnp.sum(~running) >= group) & ((started < queued) | ~order.is_last)
+    def on_queue(self, order: Order, slots: Slot) -> tuple[Slot, Report]:
+        """Works through the queue until the steps are used up. Trials that have not ended stay in their slots."""
+        (held, group, _), length = self.widths, len(order.queue.ticket)
+        queued = jnp.sum(order.queue.ticket != EMPTY, dtype=jnp.int32)
+        scored = functools.partial(score, self.kind.rank, self.wanted.result)
 
-    def report_and_refill(now: _Round) -> _Round:
-        # Ended slots first, then empty ones.
-        chosen = jnp.argsort(2 * _is_running(now.slots) + (now.slots.ticket == EMPTY))[:group]
-        old = _pick(now.slots, chosen)
-        has_ended, is_free = _has_ended(old), ~_is_running(old)
-        places = jnp.where(has_ended, now.ended + jnp.arange(group), width + length)
-        outcomes = _put(now.outcomes, places, _each(functools.partial(score, kind.rank), old))
-        slots = now.slots._replace(ticket=now.slots.ticket.at[chosen].set(jnp.where(is_free, EMPTY, old.ticket)))
+        def report(now: _Round) -> _Round:
+            places = first(has_ended := _has_ended(now.slots), group)
+            outcomes = put(now.outcomes, now.ended + jnp.arange(group), each(scored, _gathered(now.slots, places)))
+            slots = now.slots._replace(ticket=now.slots.ticket.at[places].set(EMPTY))
+            ended = now.ended + jnp.minimum(has_ended.sum(dtype=jnp.int32), group)
+            return now._replace(slots=slots, outcomes=outcomes, ended=ended)
 
-        upcoming = now.started + jnp.arange(group)
-        is_filled = is_free & (upcoming < queued)
+        def refill(now: _Round) -> _Round:
+            tasks = pick(order.queue, jnp.minimum(upcoming := now.started + jnp.arange(group), queued - 1))
+            new = each(functools.partial(start, self.solver, self.kind, self.wanted.history), tasks)
+            places = jnp.where(upcoming < queued, first(now.slots.ticket == EMPTY, group), held)
+            slots = new if held == 1 else put(now.slots, places, new)
+            return now._replace(slots=slots, started=jnp.minimum(now.started + group, queued))
 
-        def refill(slots: Slot) -> Slot:
-            tasks = _pick(order.queue, jnp.minimum(upcoming, queued - 1))
-            new = _each(functools.partial(start, solver, kind, with_history), tasks)
-            return new if width == 1 else _put(slots, jnp.where(is_filled, chosen, width), new)
+        def has_room(now: _Round) -> Array:
+            return jnp.sum(now.slots.ticket == EMPTY) >= group
 
-        slots = jax.lax.cond(is_filled.any(), refill, lambda slots: slots, slots)
-        ended, started = now.ended + has_ended.sum(dtype=jnp.int32), now.started + is_filled.sum(dtype=jnp.int32)
-        return _Round(slots, outcomes, ended, started, now.steps)
+        def can_refill(now: _Round) -> Array:
+            return has_room(now) & (now.started < queued) & (now.steps < order.steps)
 
-    def advance(now: _Round) -> _Round:
-        slots, steps = _stepped(
-            solver, known, now.slots, now.steps, order.steps, lambda running: ~wants_tasks(running, now.started)
-        )
-        return now._replace(slots=slots, steps=steps)
+        def can_step(now: _Round) -> Array:
+            return (~has_room(now) | order.is_last) & self._has_group(now.slots) & (now.steps < order.steps)
 
-    def has_work(now: _Round) -> Array:
-        running = _is_running(now.slots)
-        can_go_on = jnp.where(
-            wants_tasks(running, now.started), now.started < queued, _can_step(solver, known, now.slots).any()
-        )
-        return _has_ended(now.slots).any() | (can_go_on & (now.steps < order.steps))
+        def step(now: _Round) -> _Round:
+            slots, steps = self._stepped(self.usual, group, now.slots, now.steps, order.steps)
+            return now._replace(slots=slots, steps=steps)
 
-    like = jax.eval_shape(lambda slots: score(kind.rank, _pick(slots, 0)), slots)
-    blank = jax.tree.map(lambda leaf: jnp.zeros((width + length, *leaf.shape), leaf.dtype), like)
-    zero = jnp.int32(0)
-    end = jax.lax.while_loop(
-        has_work, lambda now: advance(report_and_refill(now)), _Round(slots, blank, zero, zero, zero)
-    )
-    return end.slots, _report(solver, known, end.slots, end.steps)._replace(outcomes=end.outcomes, started=end.started)
+        def once(now: _Round) -> _Round:
+            is_idle = ~can_refill(now) & ~can_step(now)
+            now = when_in_place(_has_ended(now.slots).sum() >= jnp.where(is_idle, 1, group), report, now)
+            now = when_in_place(can_refill(now), refill, now)
+            return when_in_place(can_step(now) & ~can_refill(now), step, now)
+
+        like, zero = jax.eval_shape(lambda slots: scored(pick(slots, 0)), slots), jnp.int32(0)
+        blank = jax.tree.map(lambda leaf: jnp.zeros((held + length, *leaf.shape), leaf.dtype), like)
+        end = _Round(slots, blank, zero, zero, zero)
+        end = jax.lax.while_loop(lambda now: can_refill(now) | can_step(now) | _has_ended(now.slots).any(), once, end)
+        outcomes = end.outcomes._replace(ticket=end.outcomes.ticket * (jnp.arange(held + length) < end.ended))
+        found = self._report(end.slots, end.steps, order.is_last & (end.started == queued))
+        return end.slots, found._replace(outcomes=outcomes, started=end.started)
+
+    def on_turn(self, turn: Any, order: Order, slots: Slot) -> tuple[Slot, Report]:
+        """Steps the trials that `on_queue` has left: their `turn` is rare, or they are too few. It takes no tasks."""
+
+        def goes_on(carry: tuple[Slot, Array]) -> Array:
+            return self._fellows(turn, carry[0]).any() & (carry[1] < order.steps)
+
+        def step(carry: tuple[Slot, Array]) -> tuple[Slot, Array]:
+            return self._stepped(turn, self.widths.narrowest, *carry, order.steps)
+
+        slots, steps = jax.lax.while_loop(goes_on, step, (slots, jnp.int32(0)))
+        return slots, self._report(slots, steps, order.is_last)
+
+    def _stepped(self, known: Any, width: int, slots: Slot, steps: Array, until: Array) -> tuple[Slot, Array]:
+        """Gathers a group, and steps it for as long as all of it has one turn. So it needs no masks."""
+        places = first(self._fellows(known, slots), width)
+        group = _gathered(slots, places)
+
+        def group_at(runs: Any) -> Slot:
+            return group._replace(run=runs[0], errors=runs[1])
+
+        def step_one(turn: Any, slot: Slot) -> tuple[driver.Run, Array | None]:
+            run = driver.take_turn(self.solver, slot.observed, slot.run, turn)
+            if slot.errors is None:
+                return run, None
+            error = error_of(self.solver, slot.observed, run.state, slot.scale, slot.truth)
+            return run, select(run.steps > slot.run.steps, slot.errors.at[run.steps - 1].set(error), slot.errors)
+
+        def step_all(carry: tuple[Any, Array]) -> tuple[Any, Array]:
+            turn = driver.filled(known, pick(self.solver._turn(carry[0][0].state), 0))
+            return each(functools.partial(step_one, turn), group_at(carry[0]), self.widths.narrowest), carry[1] + 1
+
+        def goes_on(carry: tuple[Any, Array]) -> Array:
+            return self._fellows(known, group_at(carry[0])).all() & (carry[1] < until)
+
+        runs, steps = jax.lax.while_loop(goes_on, step_all, ((group.run, group.errors), steps))
+        runs = runs if self.widths.held == 1 else put((slots.run, slots.errors), places, runs)
+        return slots._replace(run=runs[0], errors=runs[1]), steps
+
+    def _fellows(self, known: Any, slots: Slot) -> Bool[Array, " width"]:
+        """Of the running trials whose turn is as `known`, those with the most common one."""
+        found = _is_running(slots) & driver.is_as_known(self.solver, slots.run, known)
+        if len(found) == 1 or (turn := self.solver._turn(slots.run.state)) is None:
+            return found
+        phase, *flags = jax.tree.leaves(turn)
+        codes = functools.reduce(lambda code, flag: 2 * code + flag, flags, phase)
+        return found & (codes == jnp.argmax(jnp.bincount(codes, 1 * found, length=MOST_PHASES << len(flags))))
+
+    def _has_group(self, slots: Slot) -> Bool[Array, ""]:
+        """A group need not be full if a narrower one would be no faster."""
+        _, group, narrowest = self.widths
+        return self._fellows(self.usual, slots).sum() >= (group if narrowest < group else 1)
+
+    def _report(self, slots: Slot, steps: Array, is_last: Array) -> Report:
+        fellows, is_running = self._fellows(None, slots), _is_running(slots)
+        turn = pick(self.solver._turn(slots.run.state), jnp.argmax(fellows))
+        wants_tasks = (jnp.sum(~is_running) >= self.widths.group) & ~is_last
+        can_go_on = self._has_group(slots) | _has_ended(slots).any() | wants_tasks
+        running, waiting = (flags.sum(dtype=jnp.int32) for flags in (is_running, fellows & ~can_go_on))
+        return Report(None, jnp.int32(0), steps, running, turn, waiting)
 
 
-def work_aside(solver: Solver, turn: Any, usual: Any, slots: Slot, order: Order) -> tuple[Slot, Report]:
-    """Steps the trials that wait for a rare `turn`, and takes no tasks."""
-    slots, steps = _stepped(solver, turn, slots, jnp.int32(0), order.steps, lambda _: jnp.array(True))
-    return slots, _report(solver, usual, slots, steps)
-
-
-def _stepped(
-    solver: Solver, known: Any, slots: Slot, steps: Array, until: Array, is_worth_it: Callable[[Array], Array]
-) -> tuple[Slot, Array]:
-    """Steps the batch for as long as that `is_worth_it` with the slots that are still running."""
-
-    def slots_at(runs: Any) -> Slot:
-        return slots._replace(run=runs[0], errors=runs[1])
-
-    def goes_on(carry: tuple[Any, Array]) -> Array:
-        now = slots_at(carry[0])
-        return _can_step(solver, known, now).any() & (carry[1] < until) & is_worth_it(_is_running(now))
-
-    def step_one(slot: Slot) -> tuple[driver.Run, Array | None]:
-        is_running = len(slots.ticket) == 1 or _can_step(solver, known, slot)
-        run = driver.take_turn(solver, slot.observed, slot.run, known, is_running)
-        if slot.errors is None:
-            return run, None
-        error = error_of(solver, slot.observed, run.state, slot.scale, slot.truth)
-        return run, select(run.steps > slot.run.steps, slot.errors.at[run.steps - 1].set(error), slot.errors)
-
-    def step_all(carry: tuple[Any, Array]) -> tuple[Any, Array]:
-        return _each(step_one, slots_at(carry[0])), carry[1] + 1
-
-    runs, steps = jax.lax.while_loop(goes_on, step_all, ((slots.run, slots.errors), steps))
-    return slots_at(runs), steps
-
-
-def _report(solver: Solver, known: Any, slots: Slot, steps: Array) -> Report:
-    running, turn = _is_running(slots), _pick(solver._turn(slots.run.state), 0)
-    is_waiting = jnp.any(running & ~_can_step(solver, known, slots))
-    return Report(None, jnp.int32(0), steps, running.sum(dtype=jnp.int32), turn, is_waiting)
-
-
-def _can_step(solver: Solver, known: Any, slots: Slot) -> Array:
-    return _is_running(slots) & driver.is_as_known(solver, slots.run, known)
+def _gathered(slots: Slot, places: Array) -> Slot:
+    return slots if len(slots.ticket) == 1 else pick(slots, places)
 
 
 def _is_running(slots: Slot) -> Array:
@@ -221,19 +263,3 @@ def _is_running(slots: Slot) -> Array:
 
 def _has_ended(slots: Slot) -> Array:
     return (slots.ticket != EMPTY) & (slots.run.status != driver.RUNNING)
-
-
-def _each(function: Callable[[Any], Tree], batch: Any) -> Tree:
-    """`vmap`, except for a batch of one, which keeps its real branches and loops."""
-    if len(batch.ticket) > 1:
-        return jax.vmap(function)(batch)
-    return jax.tree.map(lambda leaf: leaf[None], function(_pick(batch, 0)))
-
-
-def _pick(batch: Tree, index: Any) -> Tree:
-    return jax.tree.map(lambda leaf: leaf[index], batch)
-
-
-def _put(batch: Tree, places: Array, members: Tree) -> Tree:
-    """Members whose place is past the end are dropped."""
-    return jax.tree.map(lambda leaf, new: leaf.at[places].set(new, mode="drop"), batch, members)

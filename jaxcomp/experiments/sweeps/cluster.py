@@ -2,19 +2,24 @@
 
 import contextlib
 import ctypes
+import functools
 import hashlib
+import pickle
 import platform
 import signal
+import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, as_completed, wait
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
 
 from jaxcomp.backend import placement
 from jaxcomp.backend.control import Tree
+from jaxcomp.support.threads import in_background
 
 AXIS = "trials"
 
@@ -31,6 +36,30 @@ def terminable() -> Iterator[None]:
         yield
 
 
+def in_thread(work: Callable[[], Tree]) -> Future[Tree]:
+    """In the caller's precision, which is a setting of each thread."""
+    x64 = jax.enable_x64.value
+
+    def in_precision() -> Tree:
+        with jax.enable_x64(x64):
+            return work()
+
+    return in_background(in_precision, "jaxcomp-sweep")
+
+
+def in_lanes(count: int, work: Callable[[threading.Event], None]) -> None:
+    """Runs the work in so many threads. The event asks them to stop, once one fails or this one is interrupted."""
+    stop, futures = threading.Event(), []
+    try:
+        for _ in range(count):
+            futures.append(in_thread(functools.partial(work, stop)))
+        for future in as_completed(futures):
+            future.result()
+    finally:
+        stop.set()
+        wait(futures)
+
+
 class Cluster:
     def __init__(self, devices: Sequence[Any] | None):
         self.devices = list(jax.devices() if devices is None else devices)
@@ -40,6 +69,8 @@ class Cluster:
         if processes not in ({jax.process_index()}, set(range(jax.process_count()))):
             raise ValueError("devices must all be local, or come from every process. Leave it out to use them all.")
         self.mesh = Mesh(np.array(self.devices), (AXIS,))
+        split = NamedSharding(self.mesh, PartitionSpec(AXIS))
+        self._sharding = split if len(self.devices) > 1 else SingleDeviceSharding(self.devices[0])
         self.local = [device for device in self.devices if device.process_index == jax.process_index()]
         self.processes, self.is_alone = len(processes), len(processes) == 1
         self.place = 0 if self.is_alone else jax.process_index()
@@ -48,20 +79,25 @@ class Cluster:
 
     def deal(self, tree: Tree) -> Tree:
         """Gives each device its part of NumPy arrays that have one part per device on their first axis."""
-        sharding = NamedSharding(self.mesh, PartitionSpec(AXIS))
         if self.is_alone:
-            return jax.device_put(tree, sharding if len(self.devices) > 1 else self.devices[0])
-        return jax.tree.map(lambda leaf: jax.make_array_from_callback(leaf.shape, sharding, leaf.__getitem__), tree)
+            return jax.device_put(tree, self._sharding)
+        return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, self._sharding, x.__getitem__), tree)
+
+    def as_dealt(self, tree: Tree) -> Tree:
+        """What `deal` would give, without the data."""
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=self._sharding), tree)
 
     def gather(self, tree: Tree) -> Tree:
         """The parts of all devices, in NumPy, on every process."""
         return jax.device_get(tree) if self.is_alone else multihost_utils.process_allgather(tree, tiled=True)
 
-    def stack(self, tree: Tree) -> Tree:
-        """The NumPy arrays of every process, along a new first axis."""
+    def collect(self, items: list) -> list:
+        """Those of every process, which are on the host."""
         if self.is_alone:
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[None], tree)
-        return multihost_utils.process_allgather(tree)
+            return items
+        data = pickle.dumps(items)
+        longest = max(map(int.from_bytes, self._from_all(len(data).to_bytes(8))))
+        return [item for part in self._from_all(data.ljust(longest)) for item in pickle.loads(part)]
 
     def leaders_number(self, number: int) -> int:
         return number if self.is_alone else int(multihost_utils.broadcast_one_to_all(np.int32(number)))

@@ -114,6 +114,11 @@ class Journal:
             if (name in self.found) != (name in self.header):
                 had = "with" if name in self.found else "without"
                 raise ValueError(f"{self.path} was made {had} the option {option}. Run {had} it again, {OTHER_FILE}.")
+        if (old := file_format.metrics(self.found)) != file_format.metrics(self.header):
+            raise ValueError(
+                f"{self.path} was made with {'the metrics ' + ', '.join(old) if old else 'no metrics'}, and all its "
+                f"rows must have the same. Give {'those' if old else 'none'}, {OTHER_FILE}."
+            )
         for header in headers:
             line = file_format.encode([header])
             if data.startswith((line, line[:-1] + b"\r\n")):

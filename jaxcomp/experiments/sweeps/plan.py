@@ -1,7 +1,6 @@
 """Splits a sweep into jobs of one compilation each, and sizes their batches."""
 
 import collections
-import itertools
 import os
 from typing import Any, NamedTuple
 
@@ -14,17 +13,25 @@ from jaxcomp.backend.host_memory import host_memory
 from jaxcomp.experiments.problems.generator import Kind
 from jaxcomp.experiments.problems.points import Point
 from jaxcomp.experiments.sweeps import batch
+from jaxcomp.experiments.sweeps.batch import Wanted, Widths
 from jaxcomp.experiments.sweeps.cluster import Cluster
+from jaxcomp.experiments.sweeps.functions import Function
 from jaxcomp.solvers.base import Solver
 
-# Points share a compilation while the longest list of entries is within this factor of the shortest.
-# The factor grows until that leaves few enough lengths.
-PADDING = 1.5
-MAX_CAPACITIES = 4
-# A step holds the slots twice, and about as much again in temporaries, besides vectors gathered for each entry.
+# A step takes about rank² multiply-adds for each entry, and at low ranks no less than at this one.
+LEAST_RANK, USUAL_STEPS = 8, 100
+# Multiply-adds that a device does in the time of a compilation. Points share one unless padding would waste more.
+COMPILING_ON_CPU, COMPILING_ELSEWHERE = 2.5e9, 1e12
+PADDING = (
+    1.5  # Lists that are within this factor always share one, so the number of trials seldom changes the rounding.
+)
+# A step holds its slots twice, and about as much again in temporaries, besides vectors gathered for each entry.
 SLOT_COPIES = 4
 VECTORS_PER_ENTRY = 8
-MAX_WIDTH = 1024  # fills an accelerator; the last slow trials of a job pay for a whole batch
+# Entries on which an accelerator's kernels take far longer than their launches. One trial keeps a CPU's core busy.
+BUSY_ENTRIES = 2**21
+# A batch of this many groups nearly always holds a whole one with the same turn. So does a group, of inner solves.
+GROUPS = 8
 FALLBACK_MEMORY = 4 * 2**30
 
 
@@ -32,22 +39,23 @@ class Job(NamedTuple):
     """One solver on the points that share a compilation."""
 
     label: str
-    solver: Solver
+    solver: Solver | Function
     kind: Kind
     points: list[Point]
-    slot: batch.Slot  # its shapes and types
-    width: int  # trials in a device's batch
+    wanted: Wanted
     lanes: int  # batches at once, each from its own thread
+    widths: Widths = Widths()
+    slot: Any = None  # the shapes and types of a `batch.Slot`, unless the solver is a plain function
 
 
 def plan(
-    solvers: dict[str, Solver],
+    solvers: dict[str, Solver | Function],
     points: list[Point],
     trials: int,
     cluster: Cluster,
     memory: float | None,
     batch_size: int | None,
-    with_history: bool = False,
+    wanted: Wanted,
 ) -> list[Job]:
     """Traces the start of every job, so that what a solver or the memory refuses is refused before any work.
 
@@ -55,38 +63,55 @@ def plan(
     """
     default = default_memory(cluster)  # all processes take part in this
     budget = cluster.least(int(default if memory is None else memory))
-    if cluster.is_cpu and len(cluster.local) > 1 and (batch_size or 1) > 1 and jax.__version_info__ < (0, 11, 1):
+    if cluster.is_cpu and len(cluster.local) > 1 and (batch_size or 1) > GROUPS and jax.__version_info__ < (0, 11, 1):
         raise ValueError(
             f"In JAX {jax.__version__}, batched SVDs on several CPU devices at once can deadlock. Leave the batch "
-            "size out, which is also faster on a CPU, or upgrade JAX."
+            "size out, or upgrade JAX."
         )
-    jobs = []
-    for (label, solver), (kind, members) in itertools.product(solvers.items(), share_compilations(points).items()):
-        task = batch.Task(np.int32(1), np.zeros(2, np.uint32), kind.numbers(members[0]))  # type: ignore[arg-type]
-        slot = eqx.filter_eval_shape(batch.start, solver, kind, with_history, task)
-        size = trial_bytes(kind, slot)
-        # On a CPU, vmap is slower than one trial after another, and the cores are used through threads.
-        width = batch_size or (1 if cluster.is_cpu else max(min(budget // size, trials * len(members), MAX_WIDTH), 1))
-        if width * size > budget:
-            raise ValueError(
-                f"{label} needs about {width * size / 2**30:.3g} GiB for {'a trial' if width == 1 else 'a batch'} on "
-                f"a {kind.shape[0]} × {kind.shape[1]} matrix of rank {kind.rank} with {kind.capacity:,} entries, and "
-                f"the budget is {budget / 2**30:.3g} GiB. Raise memory, or make the problem or the batch smaller."
-            )
-        is_threaded = cluster.is_cpu and len(cluster.devices) == 1 and width == 1
-        jobs.append(Job(label, solver, kind, members, slot, width, min(cores(), budget // size) if is_threaded else 1))
+    jobs, compiling = [], COMPILING_ON_CPU if cluster.is_cpu else COMPILING_ELSEWHERE
+    for label, solver in solvers.items():
+        steps = 1 if isinstance(solver, Function) else min(solver.max_steps, USUAL_STEPS)
+        for kind, members in share_compilations(points, trials * steps / compiling).items():
+            job = Job(label, solver, kind, members, wanted, batch_size or cores())
+            is_sized = isinstance(solver, Function)
+            jobs.append(job if is_sized else _sized(job, trials * len(members), cluster, budget, batch_size))
     return jobs
 
 
-def share_compilations(points: list[Point]) -> dict[Kind, list[Point]]:
-    """Groups the points. In a group the scarcest come first, so that its slowest trials are not its last."""
+def _sized(job: Job, trials: int, cluster: Cluster, budget: int, batch_size: int | None) -> Job:
+    kind = job.kind
+    task = batch.Task(np.int32(1), np.zeros(2, np.uint32), kind.numbers(job.points[0]))  # type: ignore[arg-type]
+    slot = eqx.filter_eval_shape(batch.start, job.solver, kind, job.wanted.history, task)
+    busy = 1 if cluster.is_cpu else -(-BUSY_ENTRIES // kind.capacity)
+
+    def widths(held: int) -> Widths:
+        return Widths(held, max(held // GROUPS, min(busy, held)), min(busy, held))
+
+    held = batch_size or (1 if cluster.is_cpu else min(GROUPS**2 * busy, -(-trials // len(cluster.devices))))
+    while not batch_size and held > 1 and needed_bytes(kind, slot, widths(held)) > budget:
+        held -= -(-held // GROUPS)
+    if (size := needed_bytes(kind, slot, widths(held))) > budget:
+        raise ValueError(
+            f"{job.label} needs about {size / 2**30:.3g} GiB for {'a trial' if held == 1 else 'a batch'} on "
+            f"a {kind.shape[0]} × {kind.shape[1]} matrix of rank {kind.rank} with {kind.capacity:,} entries, and "
+            f"the budget is {budget / 2**30:.3g} GiB. Raise memory, or make the problem or the batch smaller."
+        )
+    is_threaded = cluster.is_cpu and len(cluster.devices) == 1 and widths(held).group == 1
+    return job._replace(lanes=min(cores(), budget // size) if is_threaded else 1, widths=widths(held), slot=slot)
+
+
+def share_compilations(points: list[Point], price: float) -> dict[Kind, list[Point]]:
+    """Groups the points. In a group the scarcest come first, so that its slowest trials are not its last.
+
+    `price` is the share of a compilation's time that one more multiply-add in each step of a point would take.
+    """
     families = collections.defaultdict(list)
     for point in points:
         kind = Kind.of(point)
         families[kind._replace(capacity=0, sources=() if kind.is_own else kind.sources)].append(point)
     groups = collections.defaultdict(list)
     for kind, members in families.items():
-        lengths = capacities([point.count for point in members])
+        lengths = capacities([point.count for point in members], price * max(kind.first_rank, LEAST_RANK) ** 2)
         for point in sorted(members, key=lambda point: point.count):
             groups[kind._replace(capacity=min(length for length in lengths if length >= point.count))].append(point)
     return {
@@ -98,19 +123,21 @@ def share_compilations(points: list[Point]) -> dict[Kind, list[Point]]:
     }
 
 
-def capacities(counts: list[int], padding: float = PADDING) -> list[int]:
-    """A few of the counts, so that each count is a little below one of them."""
-    chosen = [max(counts)]
-    for count in sorted(counts, reverse=True):
-        if count * padding < chosen[-1]:
-            chosen.append(count)
-    return chosen if len(chosen) <= MAX_CAPACITIES else capacities(counts, 1.02 * padding)
+def capacities(counts: list[int], price: float) -> list[int]:
+    """Some of the counts, to pad the others to. Each saves more than it costs: 1, where an entry costs `price`."""
+    ordered = np.sort(counts)
+    savings = (ordered[-1] - ordered) * np.arange(1, len(ordered) + 1) * price * (PADDING * ordered < ordered[-1])
+    if savings.max() <= 1:
+        return [int(ordered[-1])]
+    is_below = ordered <= ordered[savings.argmax()]
+    return [*capacities(ordered[is_below].tolist(), price), *capacities(ordered[~is_below].tolist(), price)]
 
 
-def trial_bytes(kind: Kind, slot: Any) -> int:
-    """An estimate of the memory that one trial takes while it steps."""
-    held = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(slot))
-    return SLOT_COPIES * held + VECTORS_PER_ENTRY * kind.capacity * kind.first_rank * slot.scale.dtype.itemsize
+def needed_bytes(kind: Kind, slot: Any, widths: Widths) -> int:
+    """An estimate. XLA may keep a second copy of the slots that wait."""
+    own = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(slot))
+    stepping = SLOT_COPIES * own + VECTORS_PER_ENTRY * kind.capacity * kind.first_rank * slot.scale.dtype.itemsize
+    return widths.group * stepping + 2 * (widths.held - widths.group) * own
 
 
 def default_memory(cluster: Cluster) -> int:

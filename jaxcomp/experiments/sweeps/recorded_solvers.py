@@ -13,7 +13,6 @@ import numpy as np
 
 from jaxcomp.experiments.sweeps import solver_labels
 from jaxcomp.experiments.sweeps.solver_labels import Request, options_of, record_of, show
-from jaxcomp.solvers.base import Solver
 
 # In the metadata of an option's field: the value at which the solver runs as it did before it had the option.
 FORMERLY = "formerly"
@@ -21,20 +20,26 @@ FORMERLY = "formerly"
 Records = dict[str, list[str]]  # by label. A label has several once its solver has gained an option.
 
 
-def as_recorded(requests: list[Request], overrides: dict[str, Any], records: Records, file: str) -> dict[str, Solver]:
-    """The solvers to run, by label. `overrides` are options for all of them, which the labels leave out."""
-    found: dict[str, Solver] = {}
+def as_recorded(requests: list[Request], overrides: dict[str, Any], records: Records, file: str) -> dict[str, Any]:
+    """The solvers to run, by label. `overrides` are for all that have those options, and labels leave them out."""
+    found: dict[str, Any] = {}
     for request in requests:
-        solver = dataclasses.replace(request.solver, **overrides) if overrides else request.solver
-        chosen = {*overrides, *(request.written or solver_labels.changed_options(request.solver))}
+        own = {name: value for name, value in overrides.items() if name in options_of(request.solver)}
+        solver = dataclasses.replace(request.solver, **own) if own else request.solver
+        chosen = {*own, *(request.written or solver_labels.changed_options(request.solver))}
         insisted = {name: text for name, text in options_of(solver).items() if name in chosen}
         label = request.label if request.has_own_label else _label_in_file(request, insisted, records, found)
         if label in records:
             solver = _with_recorded_options(solver, chosen, records[label], f"In {file}, {label}")
-        if label in found and record_of(found[label]) != record_of(solver):
+        if label in found and _identity(found[label]) != _identity(solver):
             raise ValueError(f"Two different solvers would be labelled {label}. Give each a label of its own.")
         found[label] = solver
     return found
+
+
+def _identity(solver: Any) -> tuple:
+    """Functions can share a name, as all lambdas do."""
+    return record_of(solver), getattr(solver, "__wrapped__", None)
 
 
 def _label_in_file(request: Request, insisted: dict[str, str], records: Records, taken: Iterable[str]) -> str:
@@ -56,7 +61,7 @@ def _label_in_file(request: Request, insisted: dict[str, str], records: Records,
     return min(labels, key=lambda label: (label in taken, not is_todays(label), -label.count(":"), label))
 
 
-def _recorded(solver: Solver, records: list[str]) -> dict[str, str]:
+def _recorded(solver: Any, records: list[str]) -> dict[str, str]:
     """Each of today's options as it was for these rows."""
     written = dict(item.partition("=")[::2] for record in records for item in record.split()[1:])
     return {
@@ -64,12 +69,12 @@ def _recorded(solver: Solver, records: list[str]) -> dict[str, str]:
     }
 
 
-def _former_value(solver: Solver, field: dataclasses.Field) -> Any:
+def _former_value(solver: Any, field: dataclasses.Field) -> Any:
     value = field.metadata.get(FORMERLY, solver_labels.default_of(field))
     return getattr(solver, field.name) if value is dataclasses.MISSING else value
 
 
-def _with_recorded_options(solver: Solver, chosen: set[str], records: list[str], subject: str) -> Solver:
+def _with_recorded_options(solver: Any, chosen: set[str], records: list[str], subject: str) -> Any:
     def refusal(old: str, new: str) -> ValueError:
         return ValueError(
             f"{subject} ran with {old}, and now it has {new}. Use the same options, or give it a label of its own "

@@ -9,11 +9,12 @@ import numpy as np
 import jaxcomp
 from jaxcomp.diagnosis.pattern import Pattern
 from jaxcomp.diagnosis.rigidity import is_determined
-from jaxcomp.experiments.problems.generator import Kind, draw_trial
+from jaxcomp.experiments.problems.generator import Kind, draw_trial, unpadded
 from jaxcomp.experiments.problems.points import Point
 from jaxcomp.experiments.report import file_format
-from jaxcomp.experiments.sweeps import solver_labels
-from jaxcomp.experiments.sweeps.dispatch import Finished
+from jaxcomp.experiments.sweeps import metrics, solver_labels
+from jaxcomp.experiments.sweeps.backlog import Finished
+from jaxcomp.experiments.sweeps.functions import Function
 from jaxcomp.experiments.sweeps.journal import Journal
 from jaxcomp.experiments.sweeps.plan import Job
 from jaxcomp.results.status import Status
@@ -23,8 +24,10 @@ from jaxcomp.solvers.base import Solver
 class Recorder:
     journal: Journal  # from `resume` on
 
-    def __init__(self, solvers: dict[str, Solver], trials: int, seed: int, precision: str):
-        self._trials = trials
+    def __init__(
+        self, solvers: dict[str, Solver | Function], trials: int, seed: int, precision: str, measures: metrics.Metrics
+    ):
+        self._trials, self._metrics = trials, measures
         self._records = {label: solver_labels.record_of(solver) for label, solver in solvers.items()}
         versions = f"jaxcomp {jaxcomp.__version__} jax {jax.__version__}"
         self._settings = {"seed": seed, "precision": precision, "versions": versions, "format": file_format.FORMAT}
@@ -61,10 +64,18 @@ class Recorder:
 
     def _row(self, job: Job, finished: Finished) -> dict[str, Any]:
         point, trial, outcome = finished
-        row = self._setting(job.label, point, trial) | {"status": str(Status(int(outcome.status)))}
-        for name, value in outcome._asdict().items():
-            if name in file_format.TYPES and name != "status" and value is not None:
+        row = self._setting(job.label, point, trial)
+        for name, value in zip(outcome._fields, outcome, strict=True):
+            if name in file_format.TYPES and value is not None:
+                value = np.asarray(value)
                 row[name] = value[: int(outcome.steps)] if value.ndim else value.item()
+        if not isinstance(row["status"], str):
+            row["status"] = str(Status(row["status"]))
+        if outcome.reason and "reason" not in self.journal.header:  # in the file of an earlier release
+            row["status"] += f": {outcome.reason}"
+        if outcome.result is not None:
+            problem = unpadded(draw_trial(point, self._seed, trial, job.kind), point)
+            row |= metrics.measured(self._metrics, outcome.result, problem, point, trial)
         if "determined" in self.journal.header:
             if (point, trial) not in self._is_determined:
                 self._is_determined[point, trial] = is_determined(

@@ -14,6 +14,8 @@ import jax
 import numpy as np
 
 import jaxcomp
+from jaxcomp.experiments.sweeps import functions
+from jaxcomp.experiments.sweeps.functions import Function
 from jaxcomp.solvers.base import Solver, checked
 from jaxcomp.support.keys import as_plain
 
@@ -24,7 +26,7 @@ class Request(NamedTuple):
     """A solver as the caller gave it."""
 
     label: str
-    solver: Solver
+    solver: Solver | Function
     has_own_label: bool
     written: frozenset[str] | None  # the options that its text sets; an object does not tell
 
@@ -43,20 +45,20 @@ def requested(solvers: Any) -> list[Request]:
     return requests
 
 
-def parse(text: str) -> Solver:
-    """`name:option=value:...`, where the name is one of ours or the `module.Class` of any solver."""
+def parse(text: str) -> Any:
+    """`name:option=value:...`, where the name is one of ours, or any solver's `module.Class` or `module.function`."""
     kind, options = _kind_and_options(text)
     return kind(**options)
 
 
-def _kind_and_options(text: str) -> tuple[type[Solver], dict[str, Any]]:
+def _kind_and_options(text: str) -> tuple[type, dict[str, Any]]:
     name, *items = (part.strip() for part in text.split(":"))
-    kind = _imported(name) if "." in name else _built_in(name)
+    written = [item.partition("=")[0].strip().replace("-", "_") for item in items]
+    kind = _imported(name, written) if "." in name else _built_in(name)
     known = [field.name for field in dataclasses.fields(kind) if field.init]
     options = {}
-    for item in items:
-        option, equals, value = item.partition("=")
-        option = option.strip().replace("-", "_")
+    for item, option in zip(items, written, strict=True):
+        _, equals, value = item.partition("=")
         if not equals or option not in known:
             raise ValueError(
                 f"{item!r} does not set an option of {name}. Write {name}:option=value with one of {', '.join(known)}."
@@ -69,21 +71,21 @@ def name_of(kind: type) -> str:
     return _SPELLINGS.get(kind.__name__) or re.sub(r"(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower()
 
 
-def label_of(solver: Solver) -> str:
+def label_of(solver: Solver | Function) -> str:
     """The name and the options that are not at their defaults, as `parse` reads them."""
     return ":".join([name_of(type(solver)), *(f"{name}={text}" for name, text in changed_options(solver).items())])
 
 
-def record_of(solver: Solver) -> str:
+def record_of(solver: Solver | Function) -> str:
     """The class and every option, between spaces."""
     return " ".join([type(solver).__name__, *(f"{name}={text}" for name, text in options_of(solver).items())])
 
 
-def options_of(solver: Solver) -> dict[str, str]:
+def options_of(solver: Solver | Function) -> dict[str, str]:
     return {field.name: show(getattr(solver, field.name)) for field in dataclasses.fields(solver)}
 
 
-def changed_options(solver: Solver) -> dict[str, str]:
+def changed_options(solver: Solver | Function) -> dict[str, str]:
     defaults = {field.name: show(default_of(field)) for field in dataclasses.fields(solver)}
     return {name: text for name, text in options_of(solver).items() if text != defaults[name]}
 
@@ -91,7 +93,9 @@ def changed_options(solver: Solver) -> dict[str, str]:
 def _request(given: Any) -> Request:
     """Text may begin with a label of its own: `IRLS=matrix-irls:p=0.5`."""
     if not isinstance(given, str):
-        solver = checked("solver", given, 'a name such as "matrix-irls" or a jaxcomp.Solver')
+        is_function = callable(given) and not isinstance(given, Solver) and not _is_solver_class(given)
+        kinds = 'a name such as "matrix-irls", a function or a jaxcomp.Solver'
+        solver: Any = functions.as_solver(given) if is_function else checked("solver", given, kinds)
         return Request(label_of(solver), solver, False, None)
     has_own_label = "=" in given.partition(":")[0]
     label, _, text = given.partition("=") if has_own_label else ("", "", given)
@@ -109,7 +113,7 @@ def _built_in(name: str) -> type[Solver]:
     hint = "".join(f" Did you mean {match}?" for match in difflib.get_close_matches(name.lower(), known, 1))
     raise ValueError(
         f"There is no solver {name!r}.{hint} The solvers are {', '.join(sorted(known))}. For your own, write "
-        "module.Class."
+        "module.function or module.Class."
     )
 
 
@@ -121,11 +125,13 @@ def imported(path: str, what: str, form: str) -> Any:
         raise ValueError(f"The {what} {path} cannot be imported: {error}. Write it as {form}.") from error
 
 
-def _imported(path: str) -> type[Solver]:
-    kind = imported(path, "solver", "module.Class")
-    if not _is_solver_class(kind):
-        raise TypeError(f"{path} is not a subclass of jaxcomp.Solver.")
-    return kind
+def _imported(path: str, options: list[str]) -> type:
+    found = imported(path, "solver", "module.function or module.Class")
+    if _is_solver_class(found):
+        return found
+    if isinstance(found, type) or not callable(found):
+        raise TypeError(f"{path} is not a subclass of jaxcomp.Solver, nor a function.")
+    return functions.class_of(found, [option for option in options if option.isidentifier()])
 
 
 def _is_solver_class(kind: Any) -> bool:

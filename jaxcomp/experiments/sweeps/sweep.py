@@ -24,8 +24,13 @@ from jaxcomp.experiments.problems.problem import Problem
 from jaxcomp.experiments.report import file_format, redrawing
 from jaxcomp.experiments.report.results import Results
 from jaxcomp.experiments.sweeps import dispatch, single, solver_labels
+from jaxcomp.experiments.sweeps.backlog import Backlog, Finished
+from jaxcomp.experiments.sweeps.batch import Wanted
 from jaxcomp.experiments.sweeps.cluster import Cluster, terminable
+from jaxcomp.experiments.sweeps.functions import Function
 from jaxcomp.experiments.sweeps.journal import Journal
+from jaxcomp.experiments.sweeps.metrics import Metrics
+from jaxcomp.experiments.sweeps.metrics import checked as checked_metrics
 from jaxcomp.experiments.sweeps.plan import Job, plan
 from jaxcomp.experiments.sweeps.progress import Meter
 from jaxcomp.experiments.sweeps.recorded_solvers import as_recorded
@@ -40,7 +45,7 @@ MAX_TRIALS = 10**9  # tickets are int32
 MAX_SEED = 2**53  # a spreadsheet or a data frame keeps it exact
 
 Axis = float | Sequence[float] | np.ndarray | None
-Method = Solver | str
+Method = Solver | Callable[..., Any] | str
 
 
 @executables.watched()
@@ -57,6 +62,7 @@ def sweep(
     problem: Callable[..., Problem] | None = None,
     solver_rank: int | str | Sequence[int | str | None] | np.ndarray | None = None,
     solver: Method | Sequence[Method] | Mapping[str, Method] = "message-passing",
+    metrics: Metrics | None = None,
     trials: int = 20,
     out: str | os.PathLike[str] | None = None,
     seed: int = 0,
@@ -89,17 +95,22 @@ def sweep(
         problem: Your own `make(key, shape, rank, **settings)`, which returns a `Problem` and works under `jax.jit`.
             It gets all the settings that you give, and each of its keywords is a column.
         solver_rank: The rank that the solvers are given, by default the true one, or "learn" for the default solver.
-        solver: Solvers or names such as "matrix-irls:p=0.5", or a dict of them by label.
+        solver: Solvers, names such as "matrix-irls:p=0.5", or plain functions, or a dict of them by label.
+            A `function(rows, cols, values, shape, rank)` gets NumPy arrays, and returns the matrix, a pair of factors
+            or a `LowRank`. A trial in which it raises has the status "failed", and a `reason`.
+        metrics: More columns, by name. Each `function(matrix, problem)` gets the result as a `LowRank` and the
+            `Problem`, and returns a number. Thresholds and plots take its name as their `value`.
         out: A CSV file that gets each row as its trial ends. Trials that it has are not run again,
             and its solvers keep their recorded options.
-        max_steps, tolerance: Replace those options of every solver.
+        max_steps, tolerance: Replace those options of every solver that has them.
         determined: Record whether each pattern determines the matrix: the limit for any method.
         history: Record the residual and the error after each step, for `plot_convergence`.
         timed: Record each trial's seconds, without compilation. Each process then runs one trial at a time.
         precision: "float64" or "float32", whatever JAX's own setting is.
         memory: The bytes that trials may take on each device. By default half of what it has.
-        batch_size: The trials that a device steps at once. By default 1 on a CPU, where each core has a batch
-            of its own, and otherwise as many as `memory` allows.
+        batch_size: The trials that a device holds at once. By default 1 on a CPU, where each core has a batch
+            of its own, and otherwise what keeps the device busy, within `memory`. For a plain function it is the
+            number of threads that call it, by default one for each core.
         devices: By default all of `jax.devices()`, across hosts after `jax.distributed.initialize`.
         progress: Whether to show progress on standard error. By default, in a terminal or notebook.
         **settings: More of the problems: `spectrum` ("geometric", "flat", "linear", "stepped" or the values),
@@ -138,7 +149,8 @@ def sweep(
             raise ValueError(f"{label} cannot use a likelihood. Only the default solver does.")
 
     own_names = None if problem is None else sorted({name for point in points for name, _ in point.own})
-    cluster, header = Cluster(devices), file_format.header(determined, history, timed, own_names)
+    metrics = checked_metrics({} if metrics is None else metrics, own_names or ())
+    cluster, header = Cluster(devices), file_format.header(determined, history, timed, own_names, metrics)
     asked = [(each.label, solver_labels.record_of(each.solver), sorted(each.written or ())) for each in requests]
     request = points, asked, overrides, trials, seed, header, precision, batch_size
     with terminable(), jax.enable_x64(precision == "float64"), contextlib.ExitStack() as stack:
@@ -155,16 +167,17 @@ def sweep(
             return json.dumps(records).encode()
 
         solvers = as_recorded(requests, overrides, json.loads(cluster.from_leader(open_file)), str(out))
-        for label, each in solvers.items():
+        for label, each in ((label, each) for label, each in solvers.items() if isinstance(each, Solver)):
             checks.reachable(f"The tolerance of {label}", each.tolerance, precision, "use precision float64")
         possible = [point for point in points if not point.obstacle]
-        jobs = plan(solvers, possible, trials, cluster, memory, 1 if timed else batch_size, history)
+        wanted = Wanted(history, bool(metrics))
+        jobs = plan(solvers, possible, trials, cluster, memory, 1 if timed else batch_size, wanted)
         pairs = [(job.label, point) for job in jobs for point in job.points]
         impossible = [(label, point) for label in solvers for point in points if point.obstacle]
-        recorder = Recorder(solvers, trials, seed, precision)
+        recorder = Recorder(solvers, trials, seed, precision, metrics)
         flags = cluster.from_leader(lambda: recorder.resume(journal, pairs + impossible).tobytes())
         is_done, is_marked = np.split(np.frombuffer(flags, bool).reshape(-1, trials), [len(pairs)])
-        _run_the_rest(jobs, is_done, seed, cluster, history, timed, recorder, progress)
+        _run_the_rest(jobs, is_done, seed, cluster, timed, recorder, progress)
         if cluster.is_leader:
             recorder.mark_impossible(impossible, is_marked)
         results = Results(file_format.decode(cluster.from_leader(lambda: journal.read()), str(out)))
@@ -193,13 +206,12 @@ def _run_the_rest(
     is_done: np.ndarray,
     seed: int,
     cluster: Cluster,
-    history: bool,
     timed: bool,
     recorder: Recorder,
     progress: bool | None,
 ) -> None:
     parts = np.split(is_done, np.cumsum([len(job.points) for job in jobs])[:-1])
-    backlogs = [dispatch.Backlog(job, part, seed) for job, part in zip(jobs, parts, strict=True)]
+    backlogs = [Backlog(job, part, seed) for job, part in zip(jobs, parts, strict=True)]
     left: dict[str, int] = collections.Counter()
     for backlog in backlogs:
         left[backlog.job.label] += len(backlog)
@@ -207,15 +219,15 @@ def _run_the_rest(
     with display(progress if cluster.is_leader else False) as show:
         meter = Meter(left, is_done.size, show)
 
-        def deliver(job: Job, finished: list[dispatch.Finished]) -> None:
+        def deliver(job: Job, finished: list[Finished]) -> None:
             for point, trial, outcome in finished if job.kind.is_own else ():
-                if outcome.status == Status.INVALID_INPUT or not np.isfinite(outcome.error):
+                if outcome.status == int(Status.INVALID_INPUT) or not np.isfinite(outcome.error):
                     own.refuse_if_faulty(draw_trial(point, seed, trial, job.kind), point, trial)
             if cluster.is_leader:
                 recorder.write(job, finished)
                 meter.update(job.label, len(finished))
 
-        singly = [backlog for backlog in backlogs if timed or backlog.job.kind.learns_rank]
-        dispatch.run([backlog for backlog in backlogs if backlog not in singly], cluster, history, deliver)
-        for backlog in singly:
-            single.run(backlog, seed, cluster, history, timed, deliver)
+        singly = [x for x in backlogs if timed or x.job.kind.learns_rank or isinstance(x.job.solver, Function)]
+        for backlog in singly:  # first, since a fault in a function should not wait for hours of other trials
+            single.run(backlog, seed, cluster, timed, deliver)
+        dispatch.run([backlog for backlog in backlogs if backlog not in singly], cluster, deliver)

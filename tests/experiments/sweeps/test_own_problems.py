@@ -75,7 +75,7 @@ def test_the_settings_are_columns_and_axes_and_a_refusal_is_an_impossible_point(
 
 def test_numbers_that_set_no_shape_are_traced_and_the_rest_share_the_solvers_compilation():
     points = own.grid(first_rows, (), (10, 8), 1, height=[9, 10], Share=np.linspace(0, 1, 11))
-    (kind,) = plan.share_compilations(points)
+    (kind,) = plan.share_compilations(points, 0)
     assert [(call.traced, call.length) for call in kind.sources] == [(("Share",), 72), (("Share",), 80)]
 
     def counted(key, shape, rank, fraction):

@@ -1,5 +1,8 @@
 """Sweeps in one process: what a row means, what it depends on, and what is compiled."""
 
+import threading
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
@@ -10,7 +13,8 @@ import jaxcomp as jc
 from jaxcomp.diagnosis.pattern import Pattern
 from jaxcomp.diagnosis.rigidity import is_determined
 from jaxcomp.experiments.problems.grid import grid
-from jaxcomp.experiments.sweeps import plan, solver_labels
+from jaxcomp.experiments.sweeps import plan, programs, solver_labels
+from jaxcomp.experiments.sweeps.batch import Wanted, Widths
 from jaxcomp.experiments.sweeps.cluster import Cluster
 from jaxcomp.experiments.sweeps.progress import Meter
 from tests.experiments.cheap_sweep import Descent, assert_same_rows, reference, run
@@ -41,8 +45,12 @@ def test_a_trial_depends_on_its_seed_point_and_number_alone():
     assert not np.isin(run(seed=1)["error"], reference()["error"]).any()
 
 
-def test_a_batch_with_refilled_slots_gives_the_outcomes_of_single_trials():
-    batched, single = run(batch_size=7), reference()
+@pytest.mark.parametrize(("size", "is_cpu"), [(7, True), (24, True), (7, False)])
+def test_a_batch_with_refilled_slots_gives_the_outcomes_of_single_trials(size, is_cpu, monkeypatch):
+    """On an accelerator such small trials are all in one group, which is then seldom full."""
+    single = reference()
+    monkeypatch.setattr("jaxcomp.experiments.sweeps.cluster.placement", mock.Mock(is_cpu=lambda _: is_cpu))
+    batched = run(batch_size=size)
     assert len(set(single["steps"])) > 5  # so that slots do end at different times
     for name in ("trial", "oversampling", "steps", "status"):
         np.testing.assert_array_equal(batched[name], single[name])
@@ -73,11 +81,35 @@ def test_twenty_points_share_few_compilations_in_the_precision_asked_for():
     assert jax.config.jax_enable_x64
 
 
-@given(st.lists(st.integers(1, 10**9), min_size=1, max_size=40))
-def test_any_counts_need_at_most_four_capacities(counts):
-    capacities = plan.capacities(counts)
-    assert len(capacities) <= 4
-    assert max(capacities) == max(counts)
+@given(st.lists(st.integers(1, 10**6), min_size=1, max_size=40), st.sampled_from([1e-9, 1e-6, 1e-4]))
+def test_each_further_compilation_saves_more_padding_than_it_costs(counts, price):
+    def cost(capacities):
+        return len(capacities) + price * sum(min(x for x in capacities if x >= count) for count in counts)
+
+    capacities = plan.capacities(counts, price)
+    assert cost(capacities) <= cost([max(counts)])
+    far = [count for count in counts if not any(count <= x <= plan.PADDING * count for x in capacities)]
+    assert all(cost([*capacities, count]) >= cost(capacities) - 1e-6 for count in far)
+
+
+def test_a_heat_map_of_short_trials_has_one_program_for_each_rank_and_a_long_sweep_has_more():
+    points = grid(shape=(400, 400), rank=range(2, 42, 2), fraction=[0.11, 0.22, 0.45, 0.9])
+    short, long = (plan.share_compilations(points, steps / plan.COMPILING_ON_CPU) for steps in (3, 10**5))
+    assert (len(short), len(long)) == (20, 80)
+
+
+def test_the_next_job_compiles_while_this_one_runs(monkeypatch):
+    began, compile_now = threading.Event(), programs.Programs._compile
+
+    def compiled(self, *call):
+        if self._job.label == "second":
+            began.set()
+        return compile_now(self, *call)
+
+    monkeypatch.setattr(programs.Programs, "_compile", compiled)
+    monkeypatch.setattr(plan, "cores", lambda: 1)
+    waits = {"overlaps": lambda *_: began.wait(10)}
+    assert run(solver={"first": Descent(), "second": Descent()}, trials=1, metrics=waits)["overlaps"].all()
 
 
 def has_full_jacobian(rows, cols, shape, rank):
@@ -107,13 +139,17 @@ def test_a_sweep_records_which_patterns_are_determined():
 def test_the_batch_follows_the_memory_budget():
     cluster, points = Cluster(None), grid(shape=(16, 12), rank=2, oversampling=2.5, pattern="uniform")
 
-    def job(memory):
-        return plan.plan({"descent": Descent()}, points, 500, cluster, memory, None)[0]
+    def job(memory, trials=500):
+        return plan.plan({"descent": Descent()}, points, trials, cluster, memory, None, Wanted())[0]
 
-    size = plan.trial_bytes(job(None).kind, job(None).slot)
-    assert (job(None).width, job(None).lanes, job(1.5 * size).lanes) == (1, plan.cores(), 1)
+    size = plan.needed_bytes(job(None).kind, job(None).slot, Widths())
+    assert (job(None).widths.held, job(None).lanes, job(1.5 * size).lanes) == (1, plan.cores(), 1)
     cluster.is_cpu = False
-    assert [job(share * size).width for share in (10.5, 100.5, 1000)] == [10, 100, 500]
+    for share in 10.5, 100.5:
+        assert 0.8 * share < job(share * size).widths.held < share
+    assert job(1000 * size).widths == (500, 500, 500)
+    held, group, narrowest = job(2**40, 10**8).widths
+    assert held == 8 * group == 64 * narrowest > 10**6
 
 
 @pytest.mark.parametrize(
