@@ -26,6 +26,7 @@ import scipy.io
 import jaxcomp as jc
 from benchmarks import beside, common, gpu, waits
 from benchmarks.minimize import sensing
+from benchmarks.papers import thresholds
 from benchmarks.papers.__main__ import EXPERIMENTS
 from benchmarks.papers.trials import TINY_OVERSAMPLING, TINY_RANK, TINY_SHAPE
 from benchmarks.training import alternating_least_squares
@@ -120,6 +121,10 @@ TINY = {
     ),
     "sweep_memory": ("", {"CASES": {20: (2, 1)}, "sweep": CHEAP_SWEEP}),
     "sweep_throughput": ("--solver scaled-asd --repeats 1", {"CASES": {20: (2, 1)}}),
+    "sweep_waste": (
+        "batches heat-map --trials 2 --ranks 1",
+        {"GRIDS": {"scaled-asd": [5]}, "BATCH": 2, "SIZE": 20, "SOLVER": "scaled-asd"},
+    ),
     "tracks": ("--keys 2 . dino_trimmed", {}),
     "training": (
         "--seeds 1 --steps 2 --layers ALS",
@@ -153,6 +158,7 @@ FIGURES = {
     "startup": {"First": (0.01, 300), "This checkout's over it": (1, 1)},
     "sweep_memory": {"Peak memory": GIB, "Ratio": (1, 1.5)},
     "sweep_throughput": {"Recovered": (1, 1)},
+    "sweep_waste": {"Recovered": (100, 100), "Trials that end alike": (100, 100), "Cells": (4, 4), "Programs": (1, 1)},
     "tracks": {"Lowest RMSE": NEAR_THE_NOISE, "Keys that reach it": (2, 2)},
     "training": {r"floor is (\S+)\.": (0.001, 0.0025), "Largest gradient": (0.1, 100)},
 }
@@ -198,6 +204,7 @@ def tiny_world(monkeypatch, tmp_path):
         return json.loads(printed_by(module, ["--worker", *arguments]))
 
     monkeypatch.setattr(jc, "complete", complete)
+    monkeypatch.setattr(thresholds, "sweep", lambda *given, solver, **options: CHEAP_SWEEP(*given, **options))
     monkeypatch.setattr(common, "in_new_process", in_this_process)
     monkeypatch.setattr(common, "CASES", {"tiny": (TINY_SHAPE, TINY_RANK, TINY_OVERSAMPLING, 1)})
     monkeypatch.setattr(common, "OUT", tmp_path)
