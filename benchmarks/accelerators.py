@@ -60,8 +60,8 @@ H100 = """gpu_device_info {
 platform_name: "CUDA" dnn_version_info { major: 9 minor: 22 } runtime_version { major: 12 minor: 9 }
 device_description_str: "NVIDIA H100 80GB HBM3" """
 PAPERS = "MatrixIRLS", "LRGeomCG", "SVP", "StagewiseSVP", "R2RILS", "SIRLS", "StructuredIRLS"
-# Lines and entries for one that holds the whole matrix. At 5,000² a TPU's compiler takes over 15 minutes.
-SMALLER = {"StructuredIRLS": ("500", "50000")}
+# Lines and entries for those that hold the whole matrix. At 5,000² a TPU's compiler takes over 15 minutes.
+SMALLER = dict.fromkeys(["SIRLS", "StructuredIRLS"], ("500", "50000"))
 TRIAL, TRIALS = {"shape": (200, 200), "rank": 5, "oversampling": 2.5}, 64  # in the sweep's batch
 
 
