@@ -63,9 +63,10 @@ def sort_positions(line: AnyArray, crossing: AnyArray) -> AnyArray:
     if line_bits + crossing_bits + place_bits > 62:
         return np.argsort(keys)
     # NumPy sorts numbers several times faster than it finds their order, so each carries its place along.
-    keys = keys << place_bits | np.arange(len(line))
+    keys <<= place_bits
+    keys |= np.arange(len(line), dtype=np.uint32)
     keys.sort()
-    return keys & (1 << place_bits) - 1
+    return np.bitwise_and(keys, (1 << place_bits) - 1, out=keys)
 
 
 def _sort_positions(line: jax.Array, crossing: jax.Array) -> tuple[jax.Array]:
@@ -240,7 +241,11 @@ def _fill(
 ) -> tuple[AnyArray, AnyArray]:
     """Each slot's place in the list, and each entry's flat slot."""
     xp, lines, size = namespace(line, crossing, kept), len(starts), chunks.mask.size
-    order = sort_positions(xp.where(kept, line, lines), crossing).astype(np.int32)  # the unwanted entries last
+    order = sort_positions(xp.where(kept, line, lines), crossing)  # the unwanted entries last
+    if xp is np:
+        slot = np.flatnonzero(chunks.mask)
+        order = order[: len(slot)]
+        return scatter(size, slot, order).reshape(chunks.mask.shape), scatter(len(line), order, slot.astype(np.int32))
     padding = starts - (xp.cumsum(chunks.degrees) - chunks.degrees)
     slot = xp.where(kept[order], xp.arange(len(line), dtype=np.int32) + padding[line[order]], size).astype(np.int32)
     return scatter(size, slot, order).reshape(chunks.mask.shape), scatter(len(line), order, slot % size)
