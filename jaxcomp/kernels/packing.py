@@ -58,6 +58,7 @@ def sort_positions(line: AnyArray, crossing: AnyArray) -> AnyArray:
     if is_traced(line, crossing):
         kernel = Kernel("sort_positions", _sort_positions, (line.shape,), 1, 32 * len(line), splits=False, indices=2)
         return kernel(line.astype(np.int32), crossing.astype(np.int32))[0]
+    line, crossing = np.asarray(line), np.asarray(crossing)
     line_bits, crossing_bits = (int(index.max(initial=0)).bit_length() for index in (line, crossing))
     keys, place_bits = line.astype(np.int64) << crossing_bits | crossing, len(line).bit_length()
     if line_bits + crossing_bits + place_bits > 62:
