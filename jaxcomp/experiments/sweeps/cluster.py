@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxcomp.backend import placement
 from jaxcomp.backend.control import Tree
@@ -70,7 +70,7 @@ class Cluster:
             raise ValueError("devices must all be local, or come from every process. Leave it out to use them all.")
         self.mesh = Mesh(np.array(self.devices), (AXIS,))
         split = NamedSharding(self.mesh, PartitionSpec(AXIS))
-        self._sharding = split if len(self.devices) > 1 else SingleDeviceSharding(self.devices[0])
+        self._sharding = split if len(self.devices) > 1 else jax.device_put(0, self.devices[0]).sharding
         self.local = [device for device in self.devices if device.process_index == jax.process_index()]
         self.processes, self.is_alone = len(processes), len(processes) == 1
         self.place = 0 if self.is_alone else jax.process_index()
